@@ -1,0 +1,22 @@
+"""Estimate the mean of every cell in a large, sparse, unbalanced table.
+
+The names in ``__all__`` and in ``hanova_spark.sklearn`` are public. The rest is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from hanova_spark.core.errors import ConvergenceWarning, HanovaError, HanovaWarning
+
+if TYPE_CHECKING:
+    from hanova_spark.ml import Hanova, HanovaModel
+
+__version__ = "0.1.0"
+__all__ = ["ConvergenceWarning", "Hanova", "HanovaError", "HanovaModel", "HanovaWarning"]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing pyspark is slow, and the command line and scikit-learn often need none of it.
+    if name in __all__:
+        return getattr(import_module("hanova_spark.ml"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

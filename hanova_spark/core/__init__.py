@@ -1,0 +1,1 @@
+"""The method, written once against the protocols in protocol.py. Nothing here imports Spark."""

@@ -1,0 +1,208 @@
+"""Lazy columns of numbers: the language in which the method is written.
+
+An ``Expr`` has one row per cell, or one per margin of a ``Design``, and ``width`` columns, which
+are right-hand sides solved side by side. Arithmetic only builds a tree. An engine evaluates the
+tree with NumPy or compiles it to SQL, so each formula is written once for all of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hanova_spark.core.terms import Term, term_id
+
+Floats: TypeAlias = NDArray[np.float64]
+Operand: TypeAlias = "Expr | float | Floats"  # an array holds one constant for each column
+
+
+@dataclass(frozen=True, eq=False)
+class Expr:
+    """A node of the tree. ``design`` names the margins it ranges over; None means cells or rows.
+
+    A comparison gives 1 or 0. Dividing by 0 gives 0, so a margin with no weight adds nothing.
+    """
+
+    op: str
+    args: tuple[Expr, ...] = ()
+    detail: Any = None
+    width: int = 1
+    design: Design | None = None
+
+    __array_ufunc__ = None  # makes `array * expr` call our __rmul__
+
+    def __add__(self, other: Operand) -> Expr:
+        return apply("+", self, other)
+
+    def __radd__(self, other: Operand) -> Expr:
+        return apply("+", other, self)
+
+    def __sub__(self, other: Operand) -> Expr:
+        return apply("-", self, other)
+
+    def __rsub__(self, other: Operand) -> Expr:
+        return apply("-", other, self)
+
+    def __mul__(self, other: Operand) -> Expr:
+        return apply("*", self, other)
+
+    def __rmul__(self, other: Operand) -> Expr:
+        return apply("*", other, self)
+
+    def __truediv__(self, other: Operand) -> Expr:
+        return apply("/", self, other)
+
+    def __rtruediv__(self, other: Operand) -> Expr:
+        return apply("/", other, self)
+
+    def __pow__(self, power: float) -> Expr:
+        if power == 1:
+            return self
+        return self * self if power == 2 else apply("pow", self, power)
+
+    def __abs__(self) -> Expr:
+        return apply("abs", self)
+
+    def __lt__(self, other: Operand) -> Expr:
+        return apply("<", self, other)
+
+    def __gt__(self, other: Operand) -> Expr:
+        return apply("<", other, self)
+
+    def equals(self, other: Operand) -> Expr:
+        return apply("=", self, other)
+
+    def whole(self) -> Expr:
+        """A whole number as an integer, for output."""
+        return apply("whole", self)
+
+    def is_missing(self) -> Expr:
+        return apply("missing", self)
+
+    def or_else(self, other: Operand) -> Expr:
+        return where(self.is_missing(), other, self)
+
+    def take(self, columns: Iterable[int]) -> Expr:
+        """The given columns, in the given order. A single column stands for any."""
+        if self.width == 1:
+            return self
+        chosen = tuple(map(int, columns))
+        return Expr("take", (self,), chosen, len(chosen), self.design)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The matrix Z, with one indicator column for each observed margin of each term."""
+
+    terms: tuple[Term, ...]
+
+    def __matmul__(self, coefficients: Expr) -> Expr:
+        """Zδ: each cell adds up the coefficients of its margins."""
+        return self.gather(coefficients, "sum")
+
+    def margin_sums(self, values: Operand, only: Term | None = None) -> Expr:
+        """Z'v, the paper's table sum. With ``only``, the other terms' margins get 0."""
+        return self.scatter(as_expr(values), "sum", only)
+
+    def gather(self, coefficients: Expr, how: str) -> Expr:
+        return Expr("gather", (coefficients,), Reduction(self, how), coefficients.width)
+
+    def scatter(self, values: Expr, how: str, only: Term | None = None) -> Expr:
+        return Expr("scatter", (values,), Reduction(self, how, only), values.width, self)
+
+    @property
+    def key(self) -> Expr:
+        """A 64-bit hash of each margin's term and labels, the same on every engine."""
+        return Expr("column", detail="key", design=self)
+
+    def in_term(self, term: Term) -> Expr:
+        """1 on the margins of this term, and 0 on the others."""
+        return Expr("column", detail="term", design=self).equals(term_id(term))
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """How a gather or a scatter combines values: by "sum" or by "min"."""
+
+    design: Design
+    how: str
+    only: Term | None = None
+
+
+def column(name: str) -> Expr:
+    return Expr("column", detail=name)
+
+
+def as_expr(value: Operand) -> Expr:
+    if isinstance(value, Expr):
+        return value
+    values = np.atleast_1d(np.asarray(value, dtype=float))
+    return Expr("constant", detail=values, width=len(values))
+
+
+def apply(op: str, *operands: Operand) -> Expr:
+    """An operation row by row. An operand of one column is repeated to match the others."""
+    args = tuple(map(as_expr, operands))
+    width = max(arg.width for arg in args)
+    if any(arg.width not in (1, width) for arg in args):
+        raise TypeError(f"{op} on operands of {[arg.width for arg in args]} columns")
+    return Expr(op, args, None, width, _design_of(args))
+
+
+def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
+    return apply("where", condition, then, otherwise)
+
+
+def stack(operands: Iterable[Operand]) -> Expr:
+    """Columns side by side."""
+    args = tuple(map(as_expr, operands))
+    return Expr("stack", args, None, sum(arg.width for arg in args), _design_of(args))
+
+
+def add_up(operands: Sequence[Operand]) -> Expr:
+    """A sum as a balanced tree, which stays shallow with a thousand terms."""
+    if len(operands) <= 1:
+        return as_expr(operands[0] if operands else 0.0)
+    half = len(operands) // 2
+    return add_up(operands[:half]) + add_up(operands[half:])
+
+
+def has_label(name: str, label: str) -> Expr:
+    return Expr("has_label", (column(name),), label)
+
+
+def hashed(*parts: Expr | int) -> Expr:
+    """A 64-bit hash of labels, whole numbers and other hashes, the same on every engine."""
+    return apply("hash", *(p if isinstance(p, Expr) else Expr("integer", detail=p) for p in parts))
+
+
+def labels_key(names: Iterable[str], *salt: int) -> Expr:
+    return hashed(*salt, *(hashed(column(name)) for name in names))
+
+
+def uniform(key: Expr, *seed: int) -> Expr:
+    """A draw from (0, 1) that depends on the key and the seed alone."""
+    return apply("uniform", hashed(key, *seed))
+
+
+def find(roots: Iterable[Expr], op: str, stop_at: str | None = None) -> list[Expr]:
+    """Every node with this operation, each once, but for those below a ``stop_at`` node."""
+    seen: dict[Expr, None] = {}
+    pending = list(roots)
+    while pending:
+        node = pending.pop()
+        if node not in seen:
+            seen[node] = None
+            pending.extend(() if node.op == stop_at else node.args)
+    return [node for node in seen if node.op == op]
+
+
+def _design_of(args: Sequence[Expr]) -> Design | None:
+    designs = {arg.design for arg in args if arg.design is not None}
+    if len(designs) > 1:
+        raise TypeError("operands range over the margins of different designs")
+    return next(iter(designs), None)

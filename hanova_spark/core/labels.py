@@ -1,0 +1,67 @@
+"""Level identity: the text that stands for a factor's value, whatever type it arrived in.
+
+Saved models hold these labels, so the rules can never change for a format version. The patterns
+are written to mean the same to Python, Java and RE2.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+MISSING = ""
+
+SPACE = "[ \t\r\n\u00a0]"
+TRIM = f"^{SPACE}+|{SPACE}+$"
+_DATE, _TIME = "([0-9]{4}-[0-9]{2}-[0-9]{2})", "([0-9]{2}:[0-9]{2}:[0-9]{2})"
+
+# Applied in order to trimmed text. Each maps a usual way of writing a typed value to one spelling.
+REWRITES = (
+    (r"^(-?(?:0|[1-9][0-9]*))\.0+$", r"\1"),
+    (r"^-0$", "0"),
+    (r"^(?:True|TRUE)$", "true"),
+    (r"^(?:False|FALSE)$", "false"),
+    (rf"^{_DATE}[T ]{_TIME}(?:(\.[0-9]*[1-9])0*|\.0+)?(?:Z|\+00(?::?00)?)?$", r"\1 \2\3"),
+    (rf"^{_DATE} 00:00:00$", r"\1"),
+)
+
+# Text that this does not match is its own label, which spares most values the rules above.
+NEEDS_WORK = r"[^ -~]|^ | $|\.0+$|^-0$|^(?:True|TRUE|False|FALSE)$|:[0-9][0-9]:"
+
+# The same for numbers: which text is one, and which text means that it is missing.
+NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
+NUMBER_WORDS = {"true": 1.0, "false": 0.0}
+MISSING_WORDS = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>")
+
+
+def label(value: Any) -> str:
+    if value is None:
+        return MISSING
+    if isinstance(value, float | np.floating):
+        return _float_label(value)
+    if isinstance(value, Decimal):
+        text = MISSING if value.is_nan() else format(value, "f")
+        return label(text.rstrip("0").rstrip(".") if "." in text else text)
+    if isinstance(value, dt.datetime) and value.tzinfo is not None:
+        value = value.astimezone(dt.UTC).replace(tzinfo=None)
+    if isinstance(value, bytes):
+        value = value.decode("utf-8")
+    text = unicodedata.normalize("NFC", re.sub(TRIM, "", str(value)))
+    for pattern, replacement in REWRITES:
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def _float_label(value: float | np.floating) -> str:
+    if np.isnan(value):
+        return MISSING
+    if np.isinf(value):
+        return "inf" if value > 0 else "-inf"
+    if value == int(value) and abs(value) < 2.0**63:
+        return str(int(value))
+    return np.format_float_positional(value, trim="-")

@@ -1,0 +1,217 @@
+"""The options of a fit. Flags, job files, Spark params and estimator arguments mirror them."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from functools import cached_property
+from typing import Any
+
+from hanova_spark.core import values
+from hanova_spark.core.errors import HanovaError, suggest
+from hanova_spark.core.terms import MAX_FACTORS, Term, all_terms, label_columns, named_terms
+
+ENGINES = ("auto", "memory", "blocks", "sql")
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    default: Any
+    parser: values.Parser
+    metavar: str
+    help: str
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    def parse(self, value: Any) -> Any:
+        if value is None or value is self.default:
+            return self.default
+        try:
+            return self.parser(value)
+        except ValueError as expected:
+            raise HanovaError(f"{self.flag} must be {expected}; got {value!r}.") from None
+
+
+def _option(default: Any, parser: values.Parser, metavar: str, help: str) -> Any:
+    return field(default=default, metadata={"parser": parser, "metavar": metavar, "help": help})
+
+
+@dataclass(frozen=True)
+class Options:
+    factors: tuple[str, ...] = _option(
+        (), values.names, "A,B,C", "the columns whose combinations are the cells"
+    )
+    response: str = _option("", values.name, "COLUMN", "the numeric column to estimate")
+    weight: str | None = _option(
+        None, values.name, "COLUMN", "each row's weight, such as the count behind a mean"
+    )
+    variance: str | None = _option(
+        None,
+        values.name,
+        "COLUMN",
+        "for rows that are means with counts as weights: the sample variance behind each",
+    )
+    noise_variance: float | None = _option(
+        None,
+        values.non_negative,
+        "V",
+        "the variance of a row of weight 1 (default: estimated within cells)",
+    )
+    weight_power: float = _option(
+        1.0,
+        values.number("a number from 0 to 1", lambda power: 0 <= power <= 1),
+        "P",
+        "weigh each cell by its weight to this power; 0.5 is the square root",
+    )
+    unit: str | None = _option(
+        None, values.name, "COLUMN", "the id of the unit, such as a restaurant, within the cell"
+    )
+    unit_variance: float | None = _option(
+        None,
+        values.non_negative,
+        "V",
+        "the variance between the units of a cell (default: estimated)",
+    )
+    rating_variance: float | None = _option(
+        None, values.positive, "V", "the variance of ratings within a unit (default: estimated)"
+    )
+    rating_variance_column: str | None = _option(
+        None, values.name, "COLUMN", "each unit's own rating variance, where it differs by unit"
+    )
+    max_order: int | None = _option(
+        None,
+        values.whole(1),
+        "K",
+        "the highest order of interaction (default: the number of penalties given, else 2)",
+    )
+    terms: tuple[str, ...] | None = _option(
+        None, values.names, "A,B,A:B", "fit only these terms (default: all, up to the order)"
+    )
+    lambdas: str | tuple[float, ...] = _option(
+        "auto",
+        values.word_or(("auto", "cv"), values.penalties),
+        "auto|cv|1,5,inf",
+        "each level's penalty: estimated, cross-validated or given; inf skips a level",
+    )
+    cell_lambda: str | float = _option(
+        "auto",
+        values.word_or(("auto",), values.penalty),
+        "auto|20|inf",
+        "the penalty of the last step, which moves each cell toward its own mean; inf skips it",
+    )
+    lambda_max: float | None = _option(None, values.penalty, "X", "cap the automatic penalties")
+    folds: int = _option(5, values.whole(2, 20), "N", "the number of folds for cross-validation")
+    method: str = _option("hanova", values.one_of("hanova"), "hanova", "the paper's method")
+    solver: str = _option(
+        "cg",
+        values.one_of("cg", "backfit"),
+        "cg|backfit",
+        "conjugate gradients, or the paper's update one block after another",
+    )
+    engine: str = _option(
+        "auto", values.one_of(*ENGINES), "|".join(ENGINES), "where the cells live during the fit"
+    )
+    tol: float = _option(1e-6, values.fraction, "T", "the relative residual at which a level stops")
+    max_iter: int = _option(5000, values.whole(1), "N", "the most iterations for one level")
+    seed: int = _option(0, values.whole(0), "S", "seeds the rank probes and the folds")
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any]) -> Options:
+        """Check options from any source. None stands for the default."""
+        for name in given:
+            if name not in OPTIONS:
+                raise HanovaError(f"There is no option {name!r}. {suggest(name, OPTIONS)}")
+        options = cls(**{name: OPTIONS[name].parse(value) for name, value in given.items()})
+        options._check_columns()
+        options._check_orders()
+        options._check_variances()
+        return options
+
+    def to_json(self) -> dict[str, Any]:
+        return values.json_safe(asdict(self))
+
+    @cached_property
+    def sorted_factors(self) -> list[str]:
+        return sorted(self.factors)
+
+    @cached_property
+    def cell_columns(self) -> list[str]:
+        return label_columns(range(len(self.factors)))
+
+    @cached_property
+    def factor_columns(self) -> dict[str, str]:
+        """Each factor's internal column, by the factor's name."""
+        return dict(zip(self.sorted_factors, self.cell_columns, strict=True))
+
+    @cached_property
+    def model_terms(self) -> list[Term]:
+        if self.terms is not None:
+            return named_terms(self.terms, self.sorted_factors)
+        order = min(2, len(self.factors)) if isinstance(self.lambdas, str) else len(self.lambdas)
+        return all_terms(len(self.factors), self.max_order or order)
+
+    @property
+    def order(self) -> int:
+        """K, the number of levels."""
+        return len(self.model_terms[-1])
+
+    @property
+    def has_cell_step(self) -> bool:
+        return self.order < len(self.factors)
+
+    def term_name(self, term: Term) -> str:
+        members = {self.sorted_factors[factor] for factor in term}
+        return ":".join(name for name in self.factors if name in members)
+
+    def _check_columns(self) -> None:
+        if not self.factors:
+            raise HanovaError("No factors were given. Name their columns with --factors a,b,c.")
+        if not self.response:
+            raise HanovaError("No response was given. Name its column with --response.")
+        if len(self.factors) > MAX_FACTORS:
+            raise HanovaError(
+                f"There are {len(self.factors)} factors, and the limit is {MAX_FACTORS}. "
+                "Give fewer, or join some into one column."
+            )
+        if twice := [name for name, count in Counter(self.factors).items() if count > 1]:
+            raise HanovaError(f"The factor {twice[0]!r} is given twice. Give each factor once.")
+        for role in ("response", "unit"):
+            if (name := getattr(self, role)) in self.factors:
+                raise HanovaError(f"The {role} {name!r} is among the factors. Take it out of them.")
+
+    def _check_orders(self) -> None:
+        given = None if isinstance(self.lambdas, str) else len(self.lambdas)
+        highest = self.max_order or given or 1
+        if highest > len(self.factors):
+            cure = "Lower --max-order" if self.max_order else "Give fewer --lambdas"
+            raise HanovaError(
+                f"Order {highest} needs {highest} factors, not {len(self.factors)}. {cure}."
+            )
+        if self.max_order not in (None, self.order):
+            raise HanovaError(
+                f"--max-order is {self.max_order}, but --terms go up to order {self.order}. "
+                "Leave --max-order out."
+            )
+        if given not in (None, self.order):
+            raise HanovaError(
+                f"The model has {self.order} levels, but --lambdas gives {given}. "
+                "Give one penalty for each level; inf skips a level."
+            )
+
+    def _check_variances(self) -> None:
+        for name in ("unit_variance", "rating_variance", "rating_variance_column"):
+            if self.unit is None and getattr(self, name) is not None:
+                raise HanovaError(f"{OPTIONS[name].flag} needs --unit, the column of unit ids.")
+        if self.unit is not None and self.noise_variance is not None:
+            raise HanovaError("With --unit, give --rating-variance in place of --noise-variance.")
+        if self.rating_variance is not None and self.rating_variance_column is not None:
+            raise HanovaError("Give --rating-variance or --rating-variance-column, not both.")
+        if self.variance is not None and self.weight is None:
+            raise HanovaError("--variance needs --weight, the count behind each row's mean.")
+
+
+OPTIONS = {spec.name: Option(spec.name, spec.default, **spec.metadata) for spec in fields(Options)}

@@ -1,0 +1,95 @@
+"""What the method asks of the place where the data lives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
+
+from hanova_spark.core.expr import Design, Expr, Floats, Operand
+
+
+class Frame(Protocol):
+    """A table, in this process or on Spark, whose columns hold labels or numbers."""
+
+    @property
+    def columns(self) -> list[str]: ...
+
+    def select(self, *names: str) -> Self: ...
+
+    def assign(self, **columns: Operand) -> Self:
+        """Add or replace columns. Every expression sees the columns as they were before."""
+
+    def with_labels(self, **sources: str) -> Self:
+        """Read columns of any type as labels, by the rules of ``labels.py``."""
+
+    def with_numbers(self, **sources: str) -> Self:
+        """Read columns as doubles. What is not a number, nor missing, becomes infinite."""
+
+    def is_nested(self, name: str) -> bool:
+        """Whether a column holds lists, maps or structs, which are neither labels nor numbers."""
+
+    def where(self, condition: Expr) -> Self: ...
+
+    def join(self, other: Self, on: Sequence[str], rows: float | None = None) -> Self:
+        """Look each row up in ``other``, which has about ``rows`` rows and no key twice."""
+
+    def sum_by(self, keys: Sequence[str], **values: Operand) -> Self: ...
+
+    def pool(self, keys: Sequence[str], sums: Sequence[str] = ()) -> Self:
+        """Merge the weight n, mean y, count ``rows`` and sum of squares ``ss`` within groups."""
+
+    def numbered(self, name: str, keys: Sequence[str], order: Sequence[str]) -> Self:
+        """Number the rows of each group from 1."""
+
+    def union(self, *others: Self) -> Self:
+        """The rows of all. A column that a frame lacks is missing there."""
+
+    def cross(self, other: Self) -> Self: ...
+
+    def sorted(self, *order: str) -> Self: ...
+
+    def limit(self, rows: int) -> Self: ...
+
+    def cached(self) -> Self:
+        """The same rows, computed once and kept until the work in hand ends."""
+
+    def lasting(self) -> Self:
+        """The same rows, independent of the input and of the work in hand."""
+
+    def fetch(self, other: Frame) -> Self:
+        """Another frame, moved to where this one lives so that the two can be joined."""
+
+    def totals(self, **values: Operand) -> dict[str, float]:
+        """Sums over all rows. Missing values add nothing."""
+
+    def records(self) -> list[dict[str, Any]]:
+        """The rows of a frame that is known to be small."""
+
+    def to_arrow(self) -> Any:
+        """The rows as an Arrow table in this process."""
+
+
+class Engine(Protocol):
+    """A table of distinct cells, with the columns of ``cells.py`` and a hash, ``key``."""
+
+    def run(
+        self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
+    ) -> tuple[list[Expr], list[Floats]]:
+        """Make at most one pass over the cells.
+
+        Evaluate and store each of ``keep``, all on the margins of one design, and sum each column
+        of ``totals``. A margin sum must have been kept before ``Z @`` is applied to it. What is
+        kept is freed when no expression refers to it any more.
+        """
+
+    def margin_counts(self, design: Design) -> list[int]:
+        """How many margins of each term were observed."""
+
+    def gram(self, design: Design, values: Expr) -> tuple[Floats, Floats]:
+        """Z'Z and Z'v as dense arrays, for a design with few columns."""
+
+    def margin_table(self, design: Design, **values: Expr) -> Frame:
+        """Each margin's ``term``, labels and values, in a frame that outlives the engine."""
+
+    def cell_table(self, **values: Expr) -> Frame:
+        """Each cell's labels, statistics and values, in a frame that outlives the engine."""
