@@ -1,0 +1,144 @@
+"""The blocks engine: cells packed once on the executors, and margins reduced by a Spark groupBy.
+
+The packed cells are cached with their lineage, so Spark rebuilds any block that an executor loses.
+"""
+
+from __future__ import annotations
+
+import math
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql.pandas.types import from_arrow_schema
+
+from hanova_spark.core.fitting import designs_needed, width_needed
+from hanova_spark.core.folds import fold_columns
+from hanova_spark.core.options import Options
+from hanova_spark.core.projections import EXACT_COLUMNS
+from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.packed import executors
+from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
+from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
+from hanova_spark.engines.packed.passes import Output
+from hanova_spark.engines.scope import quietly
+from hanova_spark.engines.spark.frame import SparkFrame
+from hanova_spark.engines.spark.session import collect_arrow, cores, is_connect, use_this_python
+from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint
+from hanova_spark.engines.survey import Survey, coefficient_room
+
+ONE_TASK_CELLS = 100_000  # below this, a second task costs more than it saves
+TASK_BLOCKS = 20
+PIECES = "number int, data binary"
+
+
+class BlocksEngine(PackedEngine):
+    def __init__(self, rows: SparkFrame, options: Options, survey: Survey) -> None:
+        self._spark = rows.df.sparkSession
+        use_this_python(self._spark)
+        packing, self._tasks = _plan(rows, options, survey)
+        numbers = _block_numbers(self._spark, packing.blocks, self._tasks)
+
+        columns = rows.select(*packing.labels, *packing.numbers).df
+        pieces = columns.mapInArrow(partial(executors.deal_rows, packing, numbers), PIECES)
+        parts = ", ".join(["number int", *(f"{part} binary" for part in packing.parts)])
+        packed = self._by_block(pieces).mapInArrow(partial(executors.pack_blocks, packing), parts)
+        room = max(EXACT_COLUMNS, coefficient_room(self._spark, options, owned=True))
+        # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
+        self._blocks = cache(self._by_block(packed) if survey.margins > room / 2 else packed)
+        super().__init__(packing, room if survey.margins > room / 2 else math.inf)
+
+    def _reduce(
+        self,
+        task: Callable[[Block], Output],
+        reads: Reads,
+        hows: Sequence[str],
+        keeps: Sequence[str] = (),
+    ) -> Reduced:
+        schema = from_arrow_schema(executors.output_schema(len(hows), keeps))
+        with self._sent(partial(executors.run_task, task, hows, keeps)) as function:
+            outputs = self._read(reads).mapInArrow(function, schema)
+            kept = passing_checkpoint(outputs) if keeps else None
+            partial_sums = (kept.df if kept else outputs).drop(*keeps)
+            # Workers have combined their own sums, and the default 200 partitions would be slow.
+            if self._tasks == 1:
+                partial_sums = partial_sums.coalesce(1)
+            else:
+                partial_sums = partial_sums.repartition(min(self._tasks, 64), "number", "position")
+            sums = [F.expr(f"{how}(sum_{j}) AS sum_{j}") for j, how in enumerate(hows)]
+            by_margin = partial_sums.groupBy("number", "position")
+            table = collect_arrow(by_margin.agg(F.first("note").alias("note"), *sums))
+
+        margins = table.filter(pc.is_valid(table["position"]))
+        notes = table.filter(pc.is_valid(table["number"])).sort_by("number")
+        values = np.array([margins[f"sum_{j}"].to_numpy() for j in range(len(hows))])
+        return Reduced(
+            margins["position"].to_numpy(),
+            values.reshape(len(hows), len(margins)).T,
+            {
+                number.as_py(): pickle.loads(note.as_buffer())
+                for number, note in zip(notes["number"], notes["note"], strict=True)
+            },
+            kept,
+        )
+
+    def _frame(
+        self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
+    ) -> SparkFrame:
+        with self._sent(partial(executors.make_pieces, task)) as function:
+            pieces = Checkpoint(self._read(reads).mapInArrow(function, PIECES), copies=2)
+        types = dict.fromkeys(self.packing.labels, "string") | {"term": "long"}
+        schema = ", ".join(f"{name} {types.get(name, 'double')}" for name in columns)
+        return SparkFrame(pieces.df.mapInArrow(executors.unpack_pieces, schema), (pieces,))
+
+    def _read(self, reads: Reads) -> DataFrame:
+        blocks = self._blocks.selectExpr("number", *reads.parts)
+        for checkpoint in dict.fromkeys(stored.remote for stored in reads.stored):
+            names = {stored.name for stored in reads.stored if stored.remote is checkpoint}
+            kept = checkpoint.df.where("number IS NOT NULL").selectExpr("number", *sorted(names))
+            blocks = blocks.join(self._by_block(kept).hint("merge"), "number")
+        return blocks
+
+    def _by_block(self, df: DataFrame) -> DataFrame:
+        return df.repartition(self._tasks, "number").sortWithinPartitions("number")
+
+    @contextmanager
+    def _sent(self, function: Callable[[Any], Any]) -> Iterator[Callable[[Any], Any]]:
+        """Send a function with its coefficients, and leave no copy of them behind."""
+        if is_connect(self._spark):
+            yield function
+            return
+        broadcast = self._spark.sparkContext.broadcast(function)
+        try:
+            yield lambda batches: broadcast.value(batches)
+        finally:
+            quietly(broadcast.destroy)
+
+
+def _plan(rows: SparkFrame, options: Options, survey: Survey) -> tuple[Packing, int]:
+    designs = tuple(designs_needed(options))
+    blocks, tasks = block_count(survey.cells, designs, width_needed(options)), 1
+    if blocks > 1 or survey.cells > ONE_TASK_CELLS:
+        slots = min(cores(rows.df.sparkSession), math.ceil(survey.cells / ONE_TASK_CELLS * 2))
+        tasks = slots * math.ceil(blocks / TASK_BLOCKS / slots)
+        blocks = tasks * max(2, math.ceil(blocks / tasks))
+    split = survey.lead_levels_above(split_above(survey.cells, blocks))
+    sums = tuple(fold_columns(options))
+    return Packing(len(options.factors), designs, sums, survey.lead, blocks, split), tasks
+
+
+def _block_numbers(spark: SparkSession, blocks: int, tasks: int) -> list[int]:
+    """Numbers for the blocks that Spark's hash partitioning deals out evenly over the tasks."""
+    if tasks == 1:
+        return list(range(blocks))
+    candidates = spark.range(0, 4 * blocks + 40 * tasks, 1, 1)
+    homes = collect_arrow(candidates.selectExpr(f"pmod(hash(int(id)), {tasks})"))[0].to_numpy()
+    return [
+        int(n) for task in range(tasks) for n in np.flatnonzero(homes == task)[: blocks // tasks]
+    ]

@@ -1,0 +1,70 @@
+"""Choosing an engine, and putting the rows on it."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.fitting import width_needed
+from hanova_spark.core.folds import fold_columns
+from hanova_spark.core.options import Options
+from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.memory import MemoryEngine
+
+if TYPE_CHECKING:
+    from hanova_spark.engines.survey import Survey
+
+log = logging.getLogger(__name__)
+
+MOST_CELLS_IN_MEMORY = 1_000_000  # beyond this, packing on the executors beats collecting
+BYTES_PER_CELL_AND_COLUMN = 100  # while cells are collected, in the JVM and in Python
+
+
+def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]:
+    """The engine's name, and the engine with ``count`` rows reduced to cells on it."""
+    if isinstance(rows, LocalFrame):
+        if options.engine not in ("auto", "memory"):
+            raise HanovaError(f"The {options.engine} engine needs a Spark DataFrame as its input.")
+        log.info("Engine: memory, because the rows are in this process")
+        return "memory", MemoryEngine(rows, options)
+
+    # Imported here, so that a fit in this process does not pay for importing pyspark.
+    from hanova_spark.engines.blocks import BlocksEngine
+    from hanova_spark.engines.spark.frame import SparkFrame
+    from hanova_spark.engines.sql import SqlEngine
+    from hanova_spark.engines.survey import Survey
+
+    assert isinstance(rows, SparkFrame)
+    survey = Survey(rows, count, options)
+    name, reason = options.engine, "it was asked for"
+    if name == "auto":
+        name, reason = choose(survey, options)
+    log.info("Engine: %s, because %s", name, reason)
+    if name == "sql":
+        return name, SqlEngine(rows, options)
+    if name == "blocks":
+        return name, BlocksEngine(rows, options, survey)
+    cells = rows.pool(options.cell_columns, fold_columns(options))
+    return name, MemoryEngine(cells.to_local(), options)
+
+
+def choose(survey: Survey, options: Options) -> tuple[str, str]:
+    from hanova_spark.engines.spark.session import driver_bytes
+    from hanova_spark.engines.survey import coefficient_room
+
+    spark = survey.rows.sparkSession
+    driver = f"a driver of {driver_bytes(spark) / 2**30:.3g} GB"
+    room = coefficient_room(spark, options)
+    columns = len(options.factors) + len(options.model_terms) / 4 + width_needed(options)
+    cell_room = driver_bytes(spark) * 0.25 / (BYTES_PER_CELL_AND_COLUMN * columns)
+    cell_room = min(cell_room, MOST_CELLS_IN_MEMORY)
+    if survey.count <= min(cell_room, room / len(options.model_terms)):
+        return "memory", f"the cells of {survey.count:,} rows fit {driver}"
+    size = f"about {survey.cells:,.0f} cells"
+    if survey.cells <= cell_room and survey.margins <= room:
+        return "memory", f"{size} and their coefficients fit {driver}"
+    if survey.shared_margins_fit(room):
+        return "blocks", f"{size} are better left on the executors, with {driver}"
+    return "sql", f"the coefficients outside the largest factor's terms would not fit {driver}"

@@ -1,0 +1,1 @@
+"""Cells packed into blocks of integer arrays: what the memory and blocks engines share."""

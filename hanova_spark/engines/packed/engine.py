@@ -1,0 +1,185 @@
+"""The driver's side of a pass over packed cells. Subclasses say where the blocks are."""
+
+from __future__ import annotations
+
+import itertools
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hanova_spark.core.expr import Design, Expr, Floats, column, find
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.terms import term_id
+from hanova_spark.engines.local.codes import Codes
+from hanova_spark.engines.local.evaluate import Evaluator
+from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.packed import work
+from hanova_spark.engines.packed.packing import Block, Packing
+from hanova_spark.engines.packed.passes import Context, Layout, Output, Stored
+
+
+@dataclass(frozen=True)
+class Reduced:
+    positions: Codes
+    sums: Floats
+    notes: Mapping[int, Any]  # by block, in order
+    remote: Any = None  # the handle to what the blocks kept
+
+
+@dataclass(frozen=True)
+class Reads:
+    parts: Sequence[str]
+    stored: Sequence[Stored] = ()
+
+
+class PackedEngine(ABC):
+    def __init__(self, packing: Packing, driver_margins: float) -> None:
+        """A design with more than ``driver_margins`` leaves its owned margins with the blocks."""
+        self.packing = packing
+        self._names = (f"kept_{serial}" for serial in itertools.count())
+        self._layouts: dict[Design, Layout] = {}
+        self._counts: dict[Design, list[int]] = {}
+        self._first_blocks: dict[Design, Codes] = {}
+        self._shared_terms: dict[Design, Codes] = {}
+        self._margin_columns: dict[Design, dict[str, Codes]] = {}
+
+        parts = [f"margins_{number}" for number in range(len(packing.designs))]
+        census = self._reduce(work.Census(len(parts)), Reads(parts), ["min", "min"])
+        order = np.argsort(census.positions)
+        keys, (terms, first_blocks) = census.positions[order], census.sums[order].T.astype(np.int64)
+        for number, design in enumerate(packing.designs):
+            ids = list(map(term_id, design.terms))
+            shared = np.isin(terms, ids)
+            owned = {block: Counter(note[number]) for block, note in census.notes.items()}
+            counts = sum(owned.values(), Counter(dict(_tally(terms[shared]))))
+            ends = np.cumsum([shared.sum(), *(each.total() for each in owned.values())]).tolist()
+            starts = dict(zip(owned, ends, strict=False)) if ends[-1] <= driver_margins else None
+            self._layouts[design] = Layout(number, keys[shared], starts, ends[-1 if starts else 0])
+            self._counts[design] = [int(counts[each]) for each in ids]
+            self._first_blocks[design] = first_blocks[shared]
+            self._shared_terms[design] = terms[shared]
+
+    @abstractmethod
+    def _reduce(
+        self,
+        task: Callable[[Block], Output],
+        reads: Reads,
+        hows: Sequence[str],
+        keeps: Sequence[str] = (),
+    ) -> Reduced:
+        """Run the task on every block, reduce its sums by position, and keep what it keeps."""
+
+    @abstractmethod
+    def _frame(
+        self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
+    ) -> Frame:
+        """Run the task on every block, and join the results into one lasting frame."""
+
+    def margin_counts(self, design: Design) -> list[int]:
+        return self._counts[design]
+
+    def run(
+        self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
+    ) -> tuple[list[Expr], list[Floats]]:
+        scatters = find([*keep, *totals], "scatter")
+        far_keep = [expr for expr in keep if not self._on_driver(expr)]
+        far_totals = [expr for expr in totals if not self._on_driver(expr)]
+        names = [next(self._names) for _ in keep]
+
+        scattered: dict[Expr, Floats] = {}
+        from_blocks = dict.fromkeys(totals, 0.0)
+        remote = None
+        if far := [*scatters, *far_keep, *far_totals]:
+            context, reads = self._context(far)
+            hows = [scatter.detail.how for scatter in scatters for _ in range(scatter.width)]
+            step = work.Step(context, scatters, far_keep, far_totals)
+            reduced = self._reduce(step, reads, hows, names if far_keep else ())
+            scattered, remote = self._assemble(scatters, reduced), reduced.remote
+            for i, total in enumerate(far_totals):
+                from_blocks[total] = sum(sums[i] for sums, _ in reduced.notes.values())
+
+        designs = {expr.design for expr in [*keep, *totals] if expr.design is not None}
+        held = {design: self._held(design, scattered) for design in designs}
+        kept = []
+        for name, expr in zip(names, keep, strict=True):
+            assert expr.design is not None
+            stored = Stored(name, held[expr.design].full(expr), remote)
+            kept.append(Expr("stored", (), stored, expr.width, expr.design))
+        sums = [
+            from_blocks[total] + (held[total.design].total(total) if total.design else 0.0)
+            for total in totals
+        ]
+        return kept, [np.asarray(total) for total in sums]
+
+    def gram(self, design: Design, values: Expr) -> tuple[Floats, Floats]:
+        (sums,), _ = self.run(keep=[design.margin_sums(values)])
+        layout = self._layouts[design]
+        task = work.Gram(Context({design: layout}, {}), design)
+        entries = self._reduce(task, Reads([f"index_{layout.number}"]), ["sum"])
+        i, j = np.divmod(entries.positions, layout.driver_rows)
+        gram = np.zeros((layout.driver_rows, layout.driver_rows))
+        gram[i, j] = gram[j, i] = entries.sums[:, 0]
+        return gram, sums.detail.held[:, 0]
+
+    def margin_table(self, design: Design, **values: Expr) -> Frame:
+        gathers = {name: design @ value for name, value in values.items()}
+        context, reads = self._context(list(gathers.values()))
+        parts = [*reads.parts, "labels", f"margins_{self._layouts[design].number}"]
+        task = work.MarginRows(context, design, gathers, self._first_blocks[design])
+        columns = ["term", *self.packing.labels, *values]
+        return self._frame(task, Reads(sorted(set(parts)), reads.stored), columns)
+
+    def cell_table(self, **values: Expr) -> Frame:
+        values = {name: column(name) for name in self.packing.numbers} | values
+        context, reads = self._context(list(values.values()))
+        reads = Reads([*reads.parts, "labels"], reads.stored)
+        return self._frame(work.CellRows(context, values), reads, [*self.packing.labels, *values])
+
+    def _on_driver(self, expr: Expr) -> bool:
+        return expr.design is not None and self._layouts[expr.design].owned_starts is not None
+
+    def _context(self, exprs: Sequence[Expr]) -> tuple[Context, Reads]:
+        gathers, scatters = find(exprs, "gather"), find(exprs, "scatter")
+        used = {node.detail.design for node in [*gathers, *scatters]} | {e.design for e in exprs}
+        layouts = {design: layout for design, layout in self._layouts.items() if design in used}
+        gathered = {g: self._held(g.detail.design, {}).full(g.args[0]) for g in gathers}
+        context = Context(layouts, gathered)
+        return context, Reads(*context.needs(exprs))
+
+    def _assemble(self, scatters: Sequence[Expr], reduced: Reduced) -> dict[Expr, Floats]:
+        """Each margin sum on the driver's rows."""
+        shared = reduced.sums[np.argsort(reduced.positions)]
+        assembled, start = {}, 0
+        for i, scatter in enumerate(scatters):
+            owned = [sums[i] for _, sums in reduced.notes.values() if sums]
+            assembled[scatter] = np.concatenate([shared[:, start : start + scatter.width], *owned])
+            start += scatter.width
+        return assembled
+
+    def _held(self, design: Design, scattered: Mapping[Expr, Floats]) -> Evaluator:
+        def leaf(node: Expr) -> Any:
+            if node.op == "column":
+                return self._margin_column(design, node.detail)
+            return node.detail.held if node.op == "stored" else scattered[node]
+
+        return Evaluator(self._layouts[design].driver_rows, leaf)
+
+    def _margin_column(self, design: Design, name: str) -> Codes:
+        if design not in self._margin_columns:
+            layout = self._layouts[design]
+            pieces = [{"term": self._shared_terms[design], "key": layout.shared_keys}]
+            if layout.owned_starts is not None:
+                part = f"margins_{layout.number}"
+                pieces += self._reduce(work.OwnedMargins(part), Reads([part]), []).notes.values()
+            self._margin_columns[design] = {
+                each: np.concatenate([piece[each] for piece in pieces]) for each in pieces[0]
+            }
+        return self._margin_columns[design][name]
+
+
+def _tally(values: Codes) -> zip[tuple[Any, Any]]:
+    return zip(*np.unique(values, return_counts=True), strict=True)

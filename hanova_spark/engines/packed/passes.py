@@ -1,0 +1,196 @@
+"""What one block does in one pass. On Spark, this is the code that runs on the executors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hanova_spark.core.expr import Design, Expr, Floats, find
+from hanova_spark.core.terms import term_id
+from hanova_spark.engines.local.codes import Codes, from_codes
+from hanova_spark.engines.local.evaluate import Evaluator
+from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.packed.packing import Block, Index
+
+REDUCERS = {"sum": np.add, "min": np.minimum}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a design's margins are. The driver holds the shared ones, then perhaps the owned."""
+
+    number: int
+    shared_keys: Codes  # ascending
+    owned_starts: Mapping[int, int] | None  # by block; None when blocks hold their own margins
+    driver_rows: int
+
+
+@dataclass(eq=False)
+class Stored:
+    """Kept values. The driver's rows and the handle to the blocks' rows stay on the driver."""
+
+    name: str
+    held: Floats | None = None
+    remote: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Stored, (self.name,)
+
+
+@dataclass(frozen=True)
+class Output:
+    """Partial sums to be reduced by position, a note for the driver, and values to keep."""
+
+    positions: Codes = field(default_factory=lambda: np.empty(0, np.int64))
+    sums: Floats = field(default_factory=lambda: np.empty((0, 0)))
+    note: Any = None
+    kept: Sequence[Floats] = ()
+
+
+@dataclass(frozen=True)
+class Context:
+    """What the driver sends to every block: its own rows of each vector that Z is applied to."""
+
+    layouts: Mapping[Design, Layout]
+    gathered: Mapping[Expr, Floats]
+
+    def needs(self, exprs: Iterable[Expr]) -> tuple[list[str], list[Stored]]:
+        """The parts of a block, and the kept values, that these expressions read there."""
+        parts, stored = {"size"}, []
+        pending, seen = list(exprs), set()
+        while pending:
+            node = pending.pop()
+            if node in seen:
+                continue
+            seen.add(node)
+            design = node.detail.design if node.op == "gather" else node.design
+            if design is not None:
+                layout = self.layouts[design]
+                if layout.owned_starts is not None and node.op not in ("gather", "scatter"):
+                    pending.extend(find([node], "scatter"))
+                    continue
+                parts.add(f"index_{layout.number}")
+                if node.op == "column" or (node.op == "scatter" and node.detail.only):
+                    parts.add(f"margins_{layout.number}")
+            elif node.op == "column":
+                parts.add(node.detail)
+            if node.op == "stored":
+                stored.append(node.detail)
+            pending.extend(node.args)
+        return sorted(parts), stored
+
+
+class BlockPass:
+    """Evaluates expressions on one block's cells, and on the margins that the block holds."""
+
+    def __init__(self, context: Context, block: Block) -> None:
+        self.context, self.block = context, block
+        self.scattered: dict[Expr, Floats] = {}
+        # No evaluator is kept on self: the cycle would hold a pass's arrays until a collection.
+
+    def cells(self) -> Evaluator:
+        return Evaluator(self.block["size"], self._cell_leaf)
+
+    def owned(self, design: Design) -> Evaluator:
+        return Evaluator(self.index(design).owned, self._owned_leaf)
+
+    def index(self, design: Design) -> Index:
+        return self.block[f"index_{self.context.layouts[design].number}"]
+
+    def margins(self, design: Design) -> dict[str, Codes]:
+        return self.block[f"margins_{self.context.layouts[design].number}"]
+
+    def shared_rows(self, design: Design) -> Codes:
+        """Where the driver holds the shared margins that this block touches."""
+        keys = self.context.layouts[design].shared_keys
+        return np.searchsorted(keys, self.index(design).shared_keys)
+
+    def owned_rows(self, design: Design) -> slice | None:
+        starts = self.context.layouts[design].owned_starts
+        if starts is None:
+            return None
+        start = starts[self.block["number"]]
+        return slice(start, start + self.index(design).owned)
+
+    def matrix(self, design: Design) -> sparse.csr_array:
+        """The block's rows of Z."""
+        index = self.index(design)
+        cells, terms = index.margins.shape
+        entries = index.margins.ravel().astype(np.int32)
+        starts = np.arange(0, len(entries) + 1, terms, dtype=np.int32)
+        Z = sparse.csr_array((cells, index.owned + len(index.shared_keys)))
+        # Set directly, since the constructor would copy and check what is known to be right.
+        Z.data, Z.indices, Z.indptr = _ones(len(entries)), entries, starts
+        return Z
+
+    def coefficients(self, gather: Expr) -> Floats:
+        """The vector that Z is applied to, on this block's margins."""
+        design, held = gather.detail.design, self.context.gathered[gather]
+        rows = self.owned_rows(design)
+        owned = self.owned(design).full(gather.args[0]) if rows is None else held[rows]
+        return np.concatenate([owned, held[self.shared_rows(design)]])
+
+    def scatter(self, scatter: Expr, values: Floats) -> Floats:
+        """Reduce values over each margin. Keeps the owned results, and returns the shared."""
+        design, how, only = scatter.detail.design, scatter.detail.how, scatter.detail.only
+        index = self.index(design)
+        if how == "sum":
+            sums = self.matrix(design).T @ values
+        else:
+            sums = np.full((index.owned + len(index.shared_keys), scatter.width), np.inf)
+            for margin in index.margins.T:
+                np.minimum.at(sums, margin, values)
+        if only:
+            sums *= (self.margins(design)["term"] == term_id(only))[:, None]
+        self.scattered[scatter] = sums[: index.owned]
+        return sums[index.owned :]
+
+    def labels(self) -> LocalFrame:
+        columns = {name: from_codes(*coded) for name, coded in self.block["labels"].items()}
+        return LocalFrame(columns, self.block["size"])
+
+    def _cell_leaf(self, node: Expr) -> Any:
+        if node.op == "column":
+            values = self.block[node.detail]
+            return values.astype(float) if values.dtype == np.float32 else values
+        design, coefficients = node.detail.design, self.coefficients(node)
+        if node.detail.how == "sum":
+            return self.matrix(design) @ coefficients
+        return coefficients[self.index(design).margins].min(axis=1)
+
+    def _owned_leaf(self, node: Expr) -> Any:
+        if node.op == "scatter":
+            return self.scattered[node]
+        if node.op == "stored":
+            return self.block[node.detail.name]
+        assert node.design is not None
+        return self.margins(node.design)[node.detail][: self.index(node.design).owned]
+
+
+def reduce_by_position(outputs: Sequence[Output], hows: Sequence[str]) -> tuple[Codes, Floats]:
+    """Combine partial sums that have the same position. ``hows`` has one word for each column."""
+    outputs = [output for output in outputs if len(output.positions)]
+    if not outputs:
+        return np.empty(0, np.int64), np.empty((0, len(hows)))
+    if len(outputs) == 1:
+        return outputs[0].positions, outputs[0].sums
+    everywhere = np.concatenate([output.positions for output in outputs])
+    order = np.argsort(everywhere, kind="stable")
+    starts = np.flatnonzero(np.append(True, everywhere[order[1:]] != everywhere[order[:-1]]))
+    sums = np.concatenate([output.sums for output in outputs])[order]
+    reduced = [REDUCERS[how].reduceat(sums[:, j], starts) for j, how in enumerate(hows)]
+    return everywhere[order[starts]], np.column_stack(reduced)
+
+
+def _ones(count: int) -> Floats:
+    return _ones_to_power_of_two(count.bit_length())[:count]
+
+
+@cache
+def _ones_to_power_of_two(power: int) -> Floats:
+    return np.ones(2**power)

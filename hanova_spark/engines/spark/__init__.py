@@ -1,0 +1,1 @@
+"""Frames and expressions on Spark, with no Python on the executors."""

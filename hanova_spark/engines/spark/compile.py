@@ -1,0 +1,67 @@
+"""Expressions as Spark SQL, one string for each column. Text costs less to build than Columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+
+from hanova_spark.core.expr import Expr
+
+_TEMPLATES = {
+    "+": "({0} + {1})",
+    "-": "({0} - {1})",
+    "*": "({0} * {1})",
+    "/": "if({1} = 0, 0D, {0} / {1})",
+    "pow": "pow({0}, {1})",
+    "abs": "abs({0})",
+    "floor": "double(floor({0}))",
+    "whole": "bigint({0})",
+    "<": "if({0} < {1}, 1D, 0D)",
+    "=": "if({0} = {1}, 1D, 0D)",
+    "missing": "if({0} IS NULL, 1D, 0D)",
+    "where": "if({0} > 0, {1}, {2})",
+    "uniform": "((shiftrightunsigned({0}, 12) + 0.5D) * " + f"{2.0**-52!r}D)",
+}
+
+
+def to_sql(expr: Expr, known: Mapping[Expr, Sequence[str]] | None = None) -> list[str]:
+    """``known`` has the columns of nodes that were already computed, such as margin sums."""
+    done = {node: list(columns) for node, columns in (known or {}).items()}
+
+    def visit(node: Expr) -> list[str]:
+        if node not in done:
+            done[node] = _columns(node, [visit(arg) for arg in node.args])
+        return done[node]
+
+    return visit(expr)
+
+
+def number(value: float) -> str:
+    return f"({value!r}D)" if math.isfinite(value) else f"double('{value}')"
+
+
+def text(value: str) -> str:
+    """A literal that needs no escaping, and that no setting of the SQL parser can change."""
+    return f"string(X'{value.encode().hex()}')"
+
+
+def _columns(node: Expr, args: list[list[str]]) -> list[str]:
+    match node.op:
+        case "column":
+            return [node.detail]
+        case "stored":
+            return list(node.detail.columns)
+        case "constant":
+            return [number(value) for value in node.detail.tolist()]
+        case "integer":
+            return [f"({node.detail}L)"]
+        case "take":
+            return [args[0][position] for position in node.detail]
+        case "stack":
+            return [sql for arg in args for sql in arg]
+        case "has_label":
+            return [f"if({args[0][0]} = {text(node.detail)}, 1D, 0D)"]
+        case "hash":
+            return [f"xxhash64({', '.join(arg[0] for arg in args)})"]
+    template = _TEMPLATES[node.op]
+    return [template.format(*(arg[j % len(arg)] for arg in args)) for j in range(node.width)]

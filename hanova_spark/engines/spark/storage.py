@@ -1,0 +1,55 @@
+"""Keeping DataFrames on the executors, and freeing them."""
+
+from __future__ import annotations
+
+import uuid
+import weakref
+from functools import partial
+
+from pyspark import StorageLevel
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+
+from hanova_spark.engines.scope import free_afterwards, quietly
+from hanova_spark.engines.spark.session import is_connect, is_local
+
+
+def cache(df: DataFrame) -> DataFrame:
+    """Keep the rows until the work in hand ends. Spark recomputes any that an executor loses."""
+    # Spark keys its cache by plan. The tag stops us freeing the twin of a fit that runs alongside.
+    tagged = df.withColumn("cache_tag", F.lit(uuid.uuid4().int >> 97))
+    tagged = tagged.persist(StorageLevel.MEMORY_AND_DISK)
+    free_afterwards(tagged.unpersist)
+    return tagged.drop("cache_tag")
+
+
+class Checkpoint:
+    """Rows cut loose from their plan, which are freed when this object is dropped."""
+
+    def __init__(self, df: DataFrame, eager: bool = True, copies: int = 1) -> None:
+        spark = df.sparkSession
+        if copies > 1 and not is_local(spark) and not spark.version.startswith("3."):
+            self.df = df.localCheckpoint(eager, StorageLevel.MEMORY_AND_DISK_2)
+        else:
+            self.df = df.localCheckpoint(eager)
+        self.free = weakref.finalize(self, quietly, partial(_free, self.df))
+        self.free.atexit = False
+
+    def leave_to_spark(self) -> None:
+        """Once a user's DataFrame depends on the rows, only Spark can tell when they are unused."""
+        self.free.detach()
+
+
+def passing_checkpoint(df: DataFrame, eager: bool = True) -> Checkpoint:
+    """A checkpoint that ends with the work in hand at the latest, even if a traceback holds it."""
+    checkpoint = Checkpoint(df, eager)
+    free_afterwards(checkpoint.free)
+    return checkpoint
+
+
+def _free(checkpointed: DataFrame) -> None:
+    # unpersist() does not reach a checkpoint. Connect frees one when its DataFrame is dropped.
+    if not is_connect(checkpointed.sparkSession):
+        rdd = checkpointed._jdf.queryExecution().logical().rdd()
+        # Asking the RDD itself would log a warning at every iteration.
+        rdd.context().unpersistRDD(rdd.id(), False)

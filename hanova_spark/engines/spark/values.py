@@ -1,0 +1,95 @@
+"""Columns of any Spark type as labels and as numbers: the rules of core/labels.py, in SQL."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hanova_spark.core import labels as rules
+from hanova_spark.engines.spark.compile import number, text
+
+
+def label_column(name: str, kind: T.DataType, spark_version: str) -> Column:
+    if isinstance(kind, T.StringType | T.BinaryType):
+        return F.coalesce(_text_label(name, spark_version), F.lit(rules.MISSING))
+    return F.expr(f"coalesce({_typed_label(name, kind)}, '')")
+
+
+def number_column(name: str, kind: T.DataType) -> Column:
+    if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
+        return F.expr(f"nanvl(double({name}), double(NULL))")
+    trimmed = _replace(f"string({name})", rules.TRIM, "")
+    words = " ".join(f"WHEN {text(w)} THEN {number(v)}" for w, v in rules.NUMBER_WORDS.items())
+    return F.expr(
+        f"""CASE
+          WHEN string({name}) RLIKE {text(rules.NUMBER)} THEN double(string({name}))
+          WHEN {name} IS NULL OR lower({trimmed}) IN ({", ".join(map(text, rules.MISSING_WORDS))})
+            THEN double(NULL)
+          WHEN {trimmed} RLIKE {text(rules.NUMBER)} THEN double({trimmed})
+          ELSE CASE lower({trimmed}) {words} ELSE double('inf') END
+        END"""
+    )
+
+
+def _typed_label(name: str, kind: T.DataType) -> str:
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        return _float_label(name)
+    if isinstance(kind, T.DecimalType) and kind.scale > 0:
+        return _replace(f"format_string('%.{kind.scale}f', {name})", r"\.?0*$", "")
+    if isinstance(kind, T.TimestampType):  # in UTC, so that the session's zone changes nothing
+        epoch = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
+        return _rewritten(f"string({epoch} + INTERVAL '0.000001' SECOND * unix_micros({name}))")
+    if isinstance(kind, T.TimestampNTZType):
+        return _rewritten(f"string({name})")
+    return f"string({name})"
+
+
+def _float_label(name: str) -> str:
+    """The shortest digits that give the number back, with no exponent."""
+    java = f"string(abs({name}))"  # such as 1.25E-5
+    digits = _replace(f"replace(substring_index({java}, 'E', 1), '.', '')", "0+$", "")
+    exponent = f"int(substring_index({java}, 'E', -1))"
+    positional = f"""CASE
+        WHEN {exponent} < 0 THEN concat('0.', repeat('0', -{exponent} - 1), {digits})
+        WHEN length({digits}) <= {exponent} + 1 THEN rpad({digits}, {exponent} + 1, '0')
+        ELSE concat(left({digits}, {exponent} + 1), '.', substr({digits}, {exponent} + 2))
+    END"""
+    return f"""CASE
+        WHEN {name} IS NULL OR isnan({name}) THEN NULL
+        WHEN abs({name}) < {number(2.0**63)} AND {name} = rint({name}) THEN string(bigint({name}))
+        WHEN abs({name}) = double('inf') THEN if({name} > 0, 'inf', '-inf')
+        WHEN instr({java}, 'E') = 0 THEN string({name})
+        ELSE concat(if({name} < 0, '-', ''), {positional})
+    END"""
+
+
+def _text_label(name: str, spark_version: str) -> Column:
+    # Passing through bytes drops a collation that would make 'a' and 'A' one level.
+    raw = f"string(binary({name}))"
+    mended = _rewritten(_replace(raw, rules.TRIM, ""))
+    is_ascii = f"length({raw}) = octet_length({raw})"
+    if spark_version.startswith("3."):
+        # Spark 3 ships no Unicode normaliser that SQL can call.
+        compose = F.udf(lambda value: value and unicodedata.normalize("NFC", value), "string")
+        composed = compose(F.expr(f"if({is_ascii}, NULL, {mended})"))
+    else:
+        composed = F.expr(f"reflect('com.ibm.icu.text.Normalizer', 'compose', {mended}, false)")
+    return (
+        F.when(F.expr(f"{name} IS NULL OR NOT {raw} RLIKE {text(rules.NEEDS_WORK)}"), F.expr(raw))
+        .when(F.expr(is_ascii), F.expr(mended))
+        .otherwise(composed)
+    )
+
+
+def _rewritten(sql: str) -> str:
+    for pattern, replacement in rules.REWRITES:
+        sql = _replace(sql, pattern, re.sub(r"\\(\d)", r"$\1", replacement))
+    return sql
+
+
+def _replace(sql: str, pattern: str, replacement: str) -> str:
+    return f"regexp_replace({sql}, {text(pattern)}, {text(replacement)})"
