@@ -1,0 +1,81 @@
+"""Reading a table with Spark, with settings under which it misreads nothing silently."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from pyspark.errors import AnalysisException
+from pyspark.sql import DataFrame, SparkSession
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.rows import Table, input_columns
+from hanova_spark.engines.spark.frame import SparkFrame
+from hanova_spark.io.dialect import Dialect
+from hanova_spark.io.files import open_files
+from hanova_spark.io.source import CATALOG, Source, is_pattern
+from hanova_spark.io.spark_files import literal
+
+_CSV = {
+    "multiLine": True,  # or a line break in quotes starts a new row
+    "mode": "FAILFAST",  # or a short row is padded with nulls
+    "columnPruning": False,  # or it is padded all the same
+    "enforceSchema": False,  # or parts are matched by position, whatever their headers say
+    "unescapedQuoteHandling": "STOP_AT_DELIMITER",
+}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "csv": Dialect().spark_options() | _CSV,
+    "json": {"mode": "FAILFAST"},
+    "parquet": {"mergeSchema": True},
+    "orc": {"mergeSchema": True},
+}
+
+
+def read_spark(source: Source, spark: SparkSession, ordered: bool = False) -> Table:
+    """``ordered`` adds columns that can sort the rows back into the order of the input."""
+    order = ["monotonically_increasing_id()"]
+    try:
+        if source.is_catalog:
+            df = spark.table(source.path.removeprefix(CATALOG))
+        else:
+            df = _read_files(source, spark)
+            # Spark reads the largest files first.
+            order = ["_metadata.file_path", "_metadata.file_block_start", *order]
+        names = tuple(df.columns)
+    except AnalysisException as error:
+        raise HanovaError(f"Cannot read {source.path}: {str(error).splitlines()[0]}") from None
+    order = order if ordered else []
+    order_columns = tuple(f"order_{i}" for i in range(len(order)))
+    df = df.selectExpr("*", *order).toDF(*input_columns(len(names)), *order_columns)
+    return Table(names, SparkFrame(df), order_columns)
+
+
+def _read_files(source: Source, spark: SparkSession) -> DataFrame:
+    files, path = open_files(source.path, spark)
+    names = list(files.list(path))
+    if names or not is_pattern(source.path):
+        path = literal(path)
+    else:
+        names, path = [""], source.path
+    kind = source.format_of(names)
+    reader = spark.read.format(kind).options(**_OPTIONS[kind])
+    if any("/" in name for name in names) and not any("=" in name for name in names):
+        reader = reader.option("recursiveFileLookup", True)  # or subfolders are passed over
+    with _partitions_as_text(spark):
+        df = reader.load(path)
+        if not df.columns:
+            raise HanovaError(f"The input {source.path} is empty: it has no rows.")
+    return df
+
+
+@contextmanager
+def _partitions_as_text(spark: SparkSession) -> Iterator[None]:
+    """Spark would read a folder named zip=02134 as the number 2134."""
+    setting = "spark.sql.sources.partitionColumnTypeInference.enabled"
+    before = spark.conf.get(setting)
+    spark.conf.set(setting, "false")
+    try:
+        yield
+    finally:
+        spark.conf.set(setting, before or "true")

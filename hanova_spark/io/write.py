@@ -1,0 +1,149 @@
+"""Writing a result. It is written beside its place and moved in, so a failure loses nothing."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+import pyarrow as pa
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.rows import Table
+from hanova_spark.engines.local.frame import LocalFrame, to_arrow_table
+from hanova_spark.engines.scope import quietly
+from hanova_spark.io.dialect import Dialect
+from hanova_spark.io.files import Files, local_path, open_files, temporary_beside
+from hanova_spark.io.source import CATALOG, EXTENSIONS
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+
+def output_format(path: str) -> str:
+    name = path.rstrip("/").rpartition("/")[2].lower()
+    if "." not in name or path.startswith(CATALOG):
+        return "parquet"
+    if (kind := EXTENSIONS.get(name.rpartition(".")[2])) is None:
+        raise HanovaError(
+            f"The name of the output {path} does not tell a format that can be written. "
+            "End it in .csv, .parquet, .jsonl or .orc."
+        )
+    return kind
+
+
+def check_output(path: str, spark: SparkSession | None, inputs: list[str]) -> None:
+    """Refuse, before any work, an output that would replace something other than an output."""
+    output_format(path)
+    if path.startswith(CATALOG):
+        assert spark is not None
+        if spark.catalog.tableExists(path.removeprefix(CATALOG)):
+            raise HanovaError(f"The output {path} exists. Drop it, or name a new table.")
+        return
+    files, full = open_files(path, spark)
+    for source in inputs:
+        if not source.startswith(CATALOG):
+            outer, inner = sorted([full + "/", open_files(source, spark)[1] + "/"], key=len)
+            if inner.startswith(outer):
+                raise HanovaError(f"The output {path} overlaps {source}. Write it elsewhere.")
+    for name in files.list(full):
+        if name and not re.fullmatch(r"part-\d+[^/]*", name):
+            raise HanovaError(
+                f"The output {path} is a folder that holds {name}, so it is not an earlier output. "
+                "It was left as it is. Name a new file or folder."
+            )
+
+
+def write_table(table: Table, path: str, spark: SparkSession | None) -> None:
+    kind = output_format(path)
+    if path.startswith(CATALOG):
+        _dataframe(table).write.saveAsTable(path.removeprefix(CATALOG))
+        return
+    for i, name in enumerate(table.names):
+        if kind == "csv" and table.frame.is_nested(table.frame.columns[i]):
+            raise HanovaError(f"CSV cannot hold the lists or records of {name!r}. Write Parquet.")
+    files, target = open_files(path, spark)
+    draft = temporary_beside(target)
+    try:
+        if isinstance(table.frame, LocalFrame):
+            local_path(draft).parent.mkdir(parents=True, exist_ok=True)
+            _write_local(to_arrow_table(table), str(local_path(draft)), kind)
+            _replace(files, draft, target)
+        else:
+            _write_spark(table, draft, kind)
+            # Spark writes a folder, and a CSV output is the one part in it.
+            _replace(files, f"{draft}/{min(files.list(draft))}" if kind == "csv" else draft, target)
+    finally:
+        quietly(lambda: files.delete(draft))
+
+
+def _replace(files: Files, source: str, target: str) -> None:
+    old = files.list(target)
+    if not old:
+        files.delete(target)  # it may be an empty folder
+    if not old or ("" in old and "" in files.list(source)):
+        files.move(source, target)
+        return
+    aside = temporary_beside(target)
+    files.move(target, aside)
+    try:
+        files.move(source, target)
+    except BaseException:
+        files.move(aside, target)
+        raise
+    files.delete(aside)
+
+
+def _write_local(table: pa.Table, path: str, kind: str) -> None:
+    if kind == "csv":
+        table.to_pandas(types_mapper=_keep_types).to_csv(path, index=False, lineterminator="\n")
+    elif kind == "json":
+        with open(path, "w", encoding="utf-8") as file:
+            for record in table.to_pylist():
+                finite = {name: _json_value(value) for name, value in record.items()}
+                file.write(json.dumps(finite, default=str, ensure_ascii=False) + "\n")
+    elif kind == "orc":
+        from pyarrow import orc
+
+        orc.write_table(table, path)
+    else:
+        from pyarrow import parquet
+
+        parquet.write_table(table, path)
+
+
+def _keep_types(kind: pa.DataType) -> Any:
+    """pandas would turn integers with a gap into floats, and lose digits of long ids."""
+    import pandas as pd
+
+    return pd.ArrowDtype(kind) if pa.types.is_integer(kind) else None
+
+
+def _json_value(value: object) -> object:
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write_spark(table: Table, path: str, kind: str) -> None:
+    options = {}
+    if kind == "csv":
+        from hanova_spark.engines.spark.frame import SparkFrame
+
+        assert isinstance(table.frame, SparkFrame)
+        df = table.frame.df
+        # coalesce keeps the order of a result that is sorted already.
+        df = df.repartition(1).sortWithinPartitions(*table.order) if table.order else df.coalesce(1)
+        table = Table(table.names, SparkFrame(df, table.frame.sources), table.order)
+        options = Dialect().spark_options() | {
+            "emptyValue": "",
+            "timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSSXXX",
+            "timestampNTZFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS",
+            "timeZone": "UTC",
+        }
+    _dataframe(table).write.format(kind).options(**options).save(path)
+
+
+def _dataframe(table: Table) -> DataFrame:
+    from hanova_spark.engines.spark.frame import to_dataframe
+
+    return to_dataframe(table)

@@ -1,0 +1,6 @@
+"""pyspark.ml stages."""
+
+from hanova_spark.ml.estimator import Hanova
+from hanova_spark.ml.model import HanovaModel
+
+__all__ = ["Hanova", "HanovaModel"]

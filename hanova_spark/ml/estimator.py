@@ -1,0 +1,37 @@
+from __future__ import annotations
+
+from typing import Any
+
+from pyspark.ml import Estimator
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
+from pyspark.sql import DataFrame
+
+from hanova_spark.engines.spark.frame import spark_table
+from hanova_spark.ml.model import HanovaModel
+from hanova_spark.ml.params import HanovaParams
+from hanova_spark.model.training import fit, warn_if_unconverged
+
+
+class Hanova(
+    Estimator[HanovaModel], HanovaParams, DefaultParamsReadable["Hanova"], DefaultParamsWritable
+):
+    """Estimates the mean of ``labelCol`` for every combination of ``factorCols``.
+
+    >>> model = Hanova(factorCols=["zip", "cuisine", "price"], labelCol="rating").fit(ratings)
+    >>> model.transform(restaurants)  # adds "prediction"
+
+    ``explainParams()`` describes every param.
+    """
+
+    __module__ = "hanova_spark"  # a saved pipeline names its stages by this path
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def _fit(self, dataset: DataFrame) -> HanovaModel:
+        model = fit(spark_table(dataset), self._options())
+        warn_if_unconverged(model.summary)
+        fitted = HanovaModel(model, dataset.sparkSession)
+        fitted._resetUid(self.uid)
+        return self._copyValues(fitted)

@@ -1,0 +1,1 @@
+"""The fitted model: making one, asking it questions, and its saved format."""

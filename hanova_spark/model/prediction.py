@@ -1,0 +1,135 @@
+"""Prediction: the grand mean, plus the effect of each of the row's margins that was ever seen."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from hanova_spark.core.errors import HanovaWarning
+from hanova_spark.core.expr import Expr, add_up, as_expr, column, where
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.rows import Table, label_sources
+from hanova_spark.core.terms import Term, label_columns, term_id
+from hanova_spark.model.fitted import Model
+
+ROWS_CHECKED = 10_000  # for labels that the model has never seen
+
+cell_weight, cell_rows, cell_mean = column("cell_n"), column("cell_rows"), column("cell_y")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """Rows joined to the model. The columns above are missing for a cell never seen."""
+
+    frame: Frame
+    effects: Mapping[Term, Expr]  # missing for a margin never seen
+    running: list[Expr]  # μ⁽⁰⁾ .. μ⁽ᴷ⁾
+    last_steps: Mapping[str, Expr]  # the effects of the cell and of the unit, where there are any
+
+    @property
+    def prediction(self) -> Expr:
+        return self.running[-1] + add_up(list(self.last_steps.values()))
+
+
+def look_up(model: Model, rows: Frame, with_cells: bool = True) -> Parts:
+    """Join rows of labels to a model that lives beside them."""
+    summary, labels = model.summary, model.summary.options.cell_columns
+    effects: dict[Term, Expr] = {}
+    running = [as_expr(summary.grand_mean)]
+    for level in summary.levels:
+        terms = {} if level.skipped else summary.terms(level)
+        for term, margins in terms.items():
+            name, keys = f"effect_{term_id(term)}", label_columns(term)
+            table = model.effects(term).assign(**{name: column("effect")}).select(*keys, name)
+            rows, effects[term] = rows.join(table, keys, margins), column(name)
+        running.append(running[-1] + add_up([effects[term].or_else(0.0) for term in terms]))
+
+    last_steps = {}
+    if with_cells or summary.has_cell_step:
+        wanted = {f"cell_{name}": column(name) for name in ("n", "rows", "y", "effect")}
+        cells = model.tables["cells"].assign(**wanted).select(*labels, *wanted)
+        rows = rows.join(cells, labels, summary.cells)
+    if summary.has_cell_step:
+        last_steps["cell"] = column("cell_effect").or_else(0.0)
+    if "unit" in rows.columns:
+        units = model.tables["units"].assign(unit_effect=column("effect"))
+        keys = [*labels, "unit"]
+        rows = rows.join(units.select(*keys, "unit_effect"), keys, summary.units)
+        last_steps["unit"] = column("unit_effect").or_else(0.0)
+    return Parts(rows, effects, running, last_steps)
+
+
+def predict(
+    model: Model,
+    table: Table,
+    names: Mapping[str, str],
+    cure: str,
+    explain_prefix: str | None = None,
+    check_labels: bool = True,
+) -> Table:
+    """The table with more columns. ``names`` renames "prediction" and, if wanted, "cell_weight"."""
+    model, options = model.beside(table.frame), model.summary.options
+    rows = table.read(label_sources(options, has_units(model, table)), {})
+    parts = look_up(model, rows, "cell_weight" in names or explain_prefix is not None)
+    offered = {"prediction": parts.prediction, "cell_weight": cell_weight.or_else(0.0)}
+    frame, added = parts.frame, [(name, offered[role]) for role, name in names.items()]
+    if explain_prefix is not None:
+        frame, explanation = _explain(model, parts)
+        added += [(explain_prefix + name, value) for name, value in explanation.items()]
+    result = table.extended(frame, added, cure)
+    if check_labels:
+        warn_of_unseen_labels(model, rows)
+    return result
+
+
+def has_units(model: Model, table: Table) -> bool:
+    """A table with no unit column asks for the estimates of cells."""
+    unit = model.summary.options.unit
+    return unit is not None and bool(table.matches(unit))
+
+
+def warn_of_unseen_labels(model: Model, rows: Frame) -> None:
+    summary = model.summary
+    columns = summary.options.factor_columns
+    sample = rows.select(*columns.values()).limit(ROWS_CHECKED)
+    for factor, (name, own) in enumerate(columns.items()):
+        known = model.levels(factor).assign(**{f"known_{own}": 1.0}).select(own, f"known_{own}")
+        sample = sample.join(known, [own], summary.factor_levels[name])
+    unseen = {own: column(f"known_{own}").is_missing() for own in columns.values()}
+    counts = sample.totals(checked=1.0, **unseen)
+    for factor, (name, own) in enumerate(columns.items()):
+        if counts[own] > counts["checked"] / 2:
+            new, old = (
+                ", ".join(repr(row[own]) for row in frame.sorted(own).limit(3).records())
+                for frame in (sample.where(unseen[own]).sum_by([own], n=1.0), model.levels(factor))
+            )
+            warnings.warn(
+                f"Most values of the factor {name!r} are unseen ({counts[own]:,.0f} of "
+                f"{counts['checked']:,.0f} rows checked), so they fall back to lower orders. "
+                f"The column is probably coded differently: it has {new}; the model has {old}.",
+                HanovaWarning,
+                stacklevel=4,
+            )
+
+
+def _explain(model: Model, parts: Parts) -> tuple[Frame, dict[str, Expr]]:
+    summary, options, frame = model.summary, model.summary.options, parts.frame
+    columns = {f"estimate_{order}": estimate for order, estimate in enumerate(parts.running)}
+    data_order = as_expr(0.0)
+    for level in summary.levels:
+        seen = []
+        for term, margins in summary.terms(level).items():
+            effect = parts.effects.get(term)
+            if effect is None:  # a skipped level has no effects, but its margins may have had data
+                name, keys = f"effect_{term_id(term)}", label_columns(term)
+                zeros = model.tables["cells"].sum_by(keys, **{name: 0.0})
+                frame, effect = frame.join(zeros, keys, margins), column(name)
+            columns[f"effect_{options.term_name(term)}"] = effect.or_else(0.0)
+            seen.append(1 - effect.is_missing())
+        data_order = where(add_up(seen), level.order, data_order)
+    columns |= {f"{step}_effect": effect for step, effect in parts.last_steps.items()}
+    columns["data_order"] = where(
+        cell_weight.is_missing(), data_order, len(options.factors)
+    ).whole()
+    return frame, columns

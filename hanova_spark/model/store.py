@@ -1,0 +1,176 @@
+"""A model's folder: numbered versions, each one small manifest that points to Parquet tables.
+
+Tables are written under a fresh name and never changed. A version exists from the moment that its
+manifest does, so a reader never sees half of one, and a failed save changes nothing.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+from hanova_spark import __version__
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.protocol import Frame
+from hanova_spark.engines.scope import quietly
+from hanova_spark.io import parquet
+from hanova_spark.io.files import open_files
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.summary import Summary
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+FORMAT = "hanova-spark model"
+FORMAT_VERSION = 1
+
+_MANIFEST = re.compile(r"(\d{6,})\.json(/|$)")  # over Spark Connect it is a folder of one part
+_OURS = re.compile(r"tables/[0-9a-f]{32}/|metadata/part-00000$")
+
+
+class VersionTaken(Exception):
+    """Another writer published this version first."""
+
+
+@dataclass(frozen=True)
+class Version:
+    number: int
+    manifest: Mapping[str, Any]
+    summary: Summary
+
+
+class ModelStore:
+    def __init__(self, path: str, spark: SparkSession | None = None) -> None:
+        self.path, self.spark = str(path), spark
+        self.files, self.root = open_files(self.path, spark)
+
+    def numbers(self) -> list[int]:
+        names = self.files.list(f"{self.root}/versions")
+        return sorted({int(found[1]) for name in names if (found := _MANIFEST.match(name))})
+
+    def version(self, number: int | None = None) -> Version:
+        """The given version, or else the latest."""
+        numbers = self.numbers()
+        if not numbers:
+            found = "has no saved model" if self.files.list(self.root) else "is missing or empty"
+            raise HanovaError(f"The model folder {self.path} {found}. Check the path, or fit one.")
+        if number is not None and number not in numbers:
+            listed = ", ".join(map(str, numbers))
+            raise HanovaError(f"The model {self.path} has no version {number}. It has {listed}.")
+        number = number or numbers[-1]
+        try:
+            manifest = json.loads(self.files.read_text(self.manifest_path(number)))
+            self._check_format(manifest)
+            summary = Summary.from_json(manifest["summary"])
+            for name in ["cells", "levels", *manifest["tables"]]:
+                dict(manifest["tables"][name]["files"])
+        except _NewerFormat:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise self._damaged(
+                f"its manifest {number:06}.json is unreadable ({error!r})"
+            ) from None
+        return Version(number, manifest, summary)
+
+    def load(self, version: Version | None = None) -> Model:
+        version = version or self.version()
+        self.check_tables(version)
+        tables: dict[str, Frame] = {}
+        for name, entry in version.manifest["tables"].items():
+            try:
+                tables[name] = parquet.read(f"{self.root}/{entry['path']}", self.spark)
+            except parquet.UNREADABLE as error:
+                raise self._damaged(f"its {name} table is unreadable ({error})") from None
+        return Model(version.summary, tables)
+
+    def check_tables(self, version: Version) -> None:
+        for name, entry in version.manifest["tables"].items():
+            found, expected = self._data_files(entry["path"]), entry["files"]
+            for file in sorted({*found, *expected}):
+                if found.get(file) != expected.get(file):
+                    fault = "is missing" if file not in found else "is not as it was saved"
+                    raise self._damaged(f"{entry['path']}/{file}, of its {name} table, {fault}")
+
+    def check_writable(self) -> None:
+        """Refuse a path that holds anything but a model, or the remains of a failed first save."""
+        if self.numbers():
+            try:
+                self.version()
+            except _NewerFormat:
+                raise
+            except HanovaError:
+                pass  # a new version is the cure for a damaged one
+            else:
+                return
+        for name in self.files.list(self.root):
+            if not (_OURS.match(name) or re.match(f"versions/{_MANIFEST.pattern}", name)):
+                found = f"holds {name}" if name else "is a file"
+                raise HanovaError(
+                    f"{self.path} is not a model: it {found}. It was left as it is. "
+                    "Save to a new or empty folder."
+                )
+
+    def save(self, model: Model, after: int | None = None, **details: Any) -> int:
+        """Publish a new version. With ``after``, only if that one is still the latest."""
+        self.check_writable()
+        folder = f"tables/{uuid.uuid4().hex}"
+        try:
+            tables = {}
+            for name, frame in model.tables.items():
+                path = f"{folder}/{name}"
+                parquet.write(frame, f"{self.root}/{path}", self.spark)
+                tables[name] = {"path": path, "files": self._data_files(path)}
+        except BaseException:
+            quietly(lambda: self.files.delete(f"{self.root}/{folder}"))
+            raise
+        try:
+            return self.publish(
+                {"summary": model.summary.to_json(), "tables": tables, **details}, after
+            )
+        except VersionTaken:
+            self.files.delete(f"{self.root}/{folder}")
+            raise
+
+    def publish(self, contents: Mapping[str, Any], after: int | None = None) -> int:
+        heading = {
+            "format": FORMAT,
+            "format_version": FORMAT_VERSION,
+            "written_by": __version__,
+            "written_at": datetime.now(UTC).isoformat(timespec="seconds"),
+        }
+        text = json.dumps(heading | {**contents} | heading, indent=1, allow_nan=False) + "\n"
+        while True:
+            latest = max(self.numbers(), default=0)
+            if after is not None and latest != after:
+                raise VersionTaken
+            if self.files.create(self.manifest_path(latest + 1), text):
+                return latest + 1
+
+    def manifest_path(self, number: int) -> str:
+        return f"{self.root}/versions/{number:06}.json"
+
+    def _data_files(self, path: str) -> dict[str, int]:
+        return self.files.list(f"{self.root}/{path}")
+
+    def _check_format(self, manifest: Mapping[str, Any]) -> None:
+        if manifest["format"] != FORMAT:
+            raise ValueError(f"the format is {manifest['format']!r}")
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise _NewerFormat(
+                f"The model {self.path} has format version {manifest['format_version']}, which is "
+                f"newer than this release reads (up to {FORMAT_VERSION}). Upgrade hanova-spark."
+            )
+
+    def _damaged(self, fault: str) -> HanovaError:
+        return HanovaError(
+            f"The model {self.path} is damaged: {fault}. Restore it from a copy, or fit it again."
+        )
+
+
+class _NewerFormat(HanovaError):
+    pass

@@ -1,0 +1,82 @@
+"""Everything about a fitted model but its tables. It is saved, and shown, as strict JSON."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from hanova_spark.core.options import Options
+from hanova_spark.core.terms import Term, term_id
+from hanova_spark.core.values import json_safe
+
+
+@dataclass(frozen=True)
+class LevelRecord:
+    order: int
+    skipped: bool
+    iterations: int
+    converged: bool
+    residuals: list[float]
+    margins: list[int]  # for each of the level's terms
+
+
+@dataclass(frozen=True)
+class Summary:
+    options: Options
+    engine: str
+    rows: int
+    rows_missing_response: int
+    rows_zero_weight: int
+    cells: int
+    factor_levels: dict[str, int]
+    grand_mean: float
+    noise_variance: float | None
+    harmonic_weight: float
+    lambdas: list[float]
+    cell_lambda: float
+    variances: list[float] | None
+    ranks: list[float] | None
+    levels: list[LevelRecord]
+    unconverged: list[str]  # the names of the solves that stopped short, if any
+    notes: list[str]
+    cross_validation: dict[str, Any] | None = None
+    units: int | None = None
+    unit_variance: float | None = None
+    rating_variance: float | None = None
+
+    def terms(self, level: LevelRecord) -> dict[Term, int]:
+        """A level's terms, each with its number of margins."""
+        terms = [term for term in self.options.model_terms if len(term) == level.order]
+        return dict(zip(terms, level.margins, strict=True))
+
+    @property
+    def has_cell_step(self) -> bool:
+        return self.cell_lambda < math.inf
+
+    def to_json(self) -> dict[str, Any]:
+        options, record = self.options, asdict(self)
+        for level, shown in zip(self.levels, record["levels"], strict=True):
+            shown["terms"] = {options.term_name(term): term_id(term) for term in self.terms(level)}
+        if options.unit is None:
+            for name in ("units", "unit_variance", "rating_variance"):
+                del record[name]
+        heading = {"factors": options.factors, "response": options.response}
+        heading["factor_columns"] = options.factor_columns  # type: ignore[assignment]
+        return json_safe(heading | record | {"converged": not self.unconverged})
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> Summary:
+        parsed = _known(cls, record) | {
+            "options": Options.parse(record["options"]),
+            "levels": [LevelRecord(**_known(LevelRecord, level)) for level in record["levels"]],
+            "grand_mean": float(record["grand_mean"]),
+            "lambdas": [float(penalty) for penalty in record["lambdas"]],
+            "cell_lambda": float(record["cell_lambda"]),
+        }
+        return cls(**parsed)
+
+
+def _known(kind: type, record: Mapping[str, Any]) -> dict[str, Any]:
+    return {spec.name: record[spec.name] for spec in fields(kind) if spec.name in record}

@@ -1,0 +1,133 @@
+"""From a user's table to a fitted model."""
+
+from __future__ import annotations
+
+import logging
+import warnings
+from dataclasses import asdict, replace
+
+from hanova_spark.core.cells import n
+from hanova_spark.core.errors import ConvergenceWarning, counted
+from hanova_spark.core.expr import column
+from hanova_spark.core.fitting import Fit, factor_design, fit_cells
+from hanova_spark.core.folds import deal, fold_columns
+from hanova_spark.core.levels import Level
+from hanova_spark.core.options import Options
+from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.core.rows import RowCounts, Table, read_rows
+from hanova_spark.core.units import Units, gather_units
+from hanova_spark.engines.choice import open_engine
+from hanova_spark.engines.scope import scope
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.summary import LevelRecord, Summary
+
+log = logging.getLogger(__name__)
+
+
+def fit(table: Table, options: Options) -> Model:
+    with scope():
+        reused = options.unit is not None or options.lambdas == "cv"
+        rows, counts = read_rows(table, options, reused)
+        return fit_rows(rows, counts, options)
+
+
+def fit_rows(rows: Frame, counts: RowCounts, options: Options) -> Model:
+    """Fit checked rows, or cells or units that earlier rows were pooled into."""
+    units = None
+    if options.unit is not None:
+        units = gather_units(rows, options)
+        rows = units.as_rows()
+    if options.lambdas == "cv" and fold_columns(options)[0] not in rows.columns:
+        rows = deal(rows, options).cached()
+
+    engine_name, engine = open_engine(rows, units.count if units else counts.used, options)
+    fitted = fit_cells(engine, options)
+    summary = _summarise(fitted, counts, engine_name, options)
+    tables = _tables(fitted, options)
+    if units is not None:
+        tables["units"] = _unit_table(units, tables["cells"], summary)
+        variances = {"unit_variance": units.unit_variance, "rating_variance": units.rating_variance}
+        summary = replace(summary, units=units.count, **variances)  # type: ignore[arg-type]
+    log.info("Fitted %s from %s", counted(summary.cells, "cell"), counted(counts.used, "row"))
+    return Model(summary, tables)
+
+
+def unconverged_message(summary: Summary) -> str:
+    return (
+        f"The fit did not converge: {', '.join(summary.unconverged)} stopped after "
+        f"{counted(summary.options.max_iter, 'iteration')}, short of the tolerance "
+        f"{summary.options.tol:g}. Raise --max-iter or loosen --tol."
+    )
+
+
+def warn_if_unconverged(summary: Summary) -> None:
+    if summary.unconverged:
+        warnings.warn(unconverged_message(summary), ConvergenceWarning, stacklevel=3)
+
+
+def _tables(fitted: Fit, options: Options) -> dict[str, Frame]:
+    engine, factors = fitted.cells.engine, factor_design(options)
+    (level_weights,), _ = engine.run(keep=[factors.margin_sums(n)])
+    tables = {
+        "cells": engine.cell_table(effect=fitted.cell_effect, estimate=fitted.estimate),
+        "levels": engine.margin_table(factors, n=level_weights),
+    }
+    effects = [
+        engine.margin_table(level.design, effect=level.solution.delta)
+        for level in fitted.levels
+        if level.solution is not None
+    ]
+    if effects:
+        tables["effects"] = effects[0].union(*effects[1:])
+    return tables
+
+
+def _unit_table(units: Units, cells: Frame, summary: Summary) -> Frame:
+    labels = summary.options.cell_columns
+    estimates = units.table.fetch(cells.select(*labels, "estimate"))
+    effect = units.effect(column("estimate"))
+    joined = units.table.join(estimates, labels, summary.cells)
+    return joined.assign(effect=effect, estimate=column("estimate") + effect).lasting()
+
+
+def _summarise(fitted: Fit, counts: RowCounts, engine_name: str, options: Options) -> Summary:
+    cells, penalties, search = fitted.cells, fitted.penalties, fitted.search
+    sizes = cells.engine.margin_counts(factor_design(options))
+    factor_levels = dict(zip(options.sorted_factors, sizes, strict=True))
+    solves = [*penalties.solves, *(k.solution.convergence for k in fitted.levels if k.solution)]
+    lone = [
+        f"The factor {name!r} has one level, so its effect cannot be estimated."
+        for name, size in factor_levels.items()
+        if size == 1
+    ]
+    for note in lone:
+        log.warning(note)
+    return Summary(
+        options=options,
+        engine=engine_name,
+        rows=counts.used,
+        rows_missing_response=counts.missing_response,
+        rows_zero_weight=counts.zero_weight,
+        cells=cells.count,
+        factor_levels=factor_levels,
+        grand_mean=cells.mean,
+        noise_variance=cells.noise_variance,
+        harmonic_weight=cells.harmonic_weight,
+        lambdas=[float(penalty) for penalty in penalties.lambdas],
+        cell_lambda=float(penalties.cell_lambda),
+        variances=None if penalties.variances is None else list(penalties.variances),
+        ranks=None if penalties.ranks is None else list(penalties.ranks),
+        levels=[_record(level, cells.engine) for level in fitted.levels],
+        unconverged=list(dict.fromkeys(solve.name for solve in solves if not solve.converged)),
+        notes=[*penalties.notes, *lone],
+        cross_validation=search and asdict(search) | {"kept_automatic": search.kept_automatic},
+    )
+
+
+def _record(level: Level, engine: Engine) -> LevelRecord:
+    margins = engine.margin_counts(level.design) if level.design.terms else []
+    if level.solution is None:
+        return LevelRecord(level.order, True, 0, True, [], margins)
+    outcome = level.solution.convergence
+    residuals = [float(f"{residual:.3g}") for residual in outcome.residuals]
+    return LevelRecord(level.order, False, len(residuals), outcome.converged, residuals, margins)
