@@ -1,0 +1,1 @@
+"""The hanova command, with one module for each of its commands."""

@@ -1,0 +1,132 @@
+"""Arguments that are not options of a fit, and how flags and a job file combine."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from hanova_spark.core import values
+from hanova_spark.core.errors import HanovaError, suggest
+from hanova_spark.core.options import Option
+
+REQUIRED = object()
+
+
+def _on_or_off(value: Any) -> bool:
+    word = str(value).lower()
+    if word not in ("true", "yes", "false", "no"):
+        raise ValueError("true or false")
+    return word in ("true", "yes")
+
+
+def _conditions(value: Any) -> dict[str, Any]:
+    if isinstance(value, Mapping):
+        return dict(value)
+    pairs = [str(item).partition("=") for item in ([value] if isinstance(value, str) else value)]
+    conditions = {name: label for name, equals, label in pairs if equals}
+    if len(conditions) < len(pairs):
+        raise ValueError("FACTOR=LEVEL, with each factor at most once")
+    return conditions
+
+
+def switch(name: str, help: str) -> Option:
+    return Option(name, False, _on_or_off, "", help)
+
+
+INPUT = Option(
+    "input",
+    REQUIRED,
+    values.name,
+    "INPUT",
+    "CSV, Parquet, JSON Lines or ORC, as a file, a folder or a URI; or table:NAME",
+)
+FORMAT = Option(
+    "format",
+    None,
+    values.one_of("csv", "parquet", "json", "orc"),
+    "csv|parquet|json|orc",
+    "the input's format (default: from its name)",
+)
+MODEL = Option("model", REQUIRED, values.name, "DIR", "the model's folder")
+OUTPUT_PREFIX = Option(
+    "output_prefix", "", str, "TEXT", "put this before the name of each added column"
+)
+WHERE = Option("where", {}, _conditions, "FACTOR=LEVEL", "use only these cells; may be repeated")
+JSON = switch("json", "print JSON")
+MASTER = Option(
+    "master", None, values.name, "URL", "run on this Spark master (default: local, if needed)"
+)
+CONF = Option("conf", None, values.name, "FILE", "a YAML job file of arguments; flags override it")
+VERBOSE = switch("verbose", "log every iteration, Spark's own warnings, and tracebacks")
+COMMON = (MASTER, CONF, VERBOSE)
+
+
+def add_arguments(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence[Option]]) -> None:
+    for title, options in groups.items():
+        group = parser.add_argument_group(title)
+        for option in options:
+            text = option.help
+            if isinstance(option.default, str | int | float) and option.default:
+                text += f" (default: {option.default})"
+            if option is INPUT:
+                group.add_argument("input", nargs="?", metavar=option.metavar, help=text)
+            elif option.parser is _on_or_off:
+                group.add_argument(option.flag, action="store_true", default=None, help=text)
+            else:
+                action = "append" if option is WHERE else "store"
+                group.add_argument(option.flag, action=action, metavar=option.metavar, help=text)
+
+
+def resolve(
+    flags: Mapping[str, Any], options: Sequence[Option], known: Sequence[str]
+) -> SimpleNamespace:
+    """Each argument from its flag, else from the job file, else its default.
+
+    One job file can serve several commands, so a key is unknown only if no command has it.
+    """
+    from_file = read_job_file(flags["conf"], known) if flags.get("conf") else {}
+    resolved = {}
+    for option in options:
+        given = flags.get(option.name)
+        resolved[option.name] = option.parse(from_file.get(option.name) if given is None else given)
+        if resolved[option.name] is REQUIRED:
+            name = option.metavar if option is INPUT else option.flag
+            raise HanovaError(f"{name} is required: {option.help}.")
+    return SimpleNamespace(**resolved)
+
+
+def read_job_file(path: str, known: Sequence[str]) -> dict[str, Any]:
+    import yaml
+
+    try:
+        text = Path(path).read_bytes()
+        # Every value is taken as the text of a flag: YAML would make NO false and 010 eight.
+        document = yaml.compose(text, yaml.SafeLoader)
+    except (OSError, yaml.YAMLError) as error:
+        raise HanovaError(f"Cannot read the job file {path}: {error}") from None
+    if document is None:
+        return {}
+    if not isinstance(document, yaml.MappingNode):
+        raise HanovaError(f"The job file {path} must hold lines of the form 'key: value'.")
+
+    def value_of(node: yaml.Node) -> Any:
+        if isinstance(node, yaml.SequenceNode):
+            return [value_of(item) for item in node.value]
+        if isinstance(node, yaml.MappingNode):
+            return {key.value: value_of(item) for key, item in node.value}
+        if node.tag.endswith(":null"):
+            return None
+        return "inf" if node.value.lower() == ".inf" else node.value
+
+    settings: dict[str, Any] = {}
+    for key, node in document.value:
+        name, place = str(key.value).replace("-", "_"), f"{path}, line {key.start_mark.line + 1}"
+        if name not in known or name == "conf":
+            raise HanovaError(f"Unknown key {key.value!r} in {place}. {suggest(name, known)}")
+        if name in settings:
+            raise HanovaError(f"The key {key.value!r} is given again in {place}. Give it once.")
+        settings[name] = value_of(node)
+    return settings

@@ -1,0 +1,57 @@
+"""One message and an exit status for each kind of failure that is not a bug."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from hanova_spark.core.errors import HanovaError
+
+
+class NotConverged(HanovaError):
+    pass
+
+
+@dataclass(frozen=True)
+class Failure:
+    message: str
+    status: int
+
+
+# Spark reads lazily, so a fault in a file surfaces deep inside some later job.
+_BAD_INPUT = (
+    (r"Malformed CSV record: ?(.*)", "a row has too many or too few fields: {}"),
+    (r"MALFORMED_RECORD_IN_PARSING\S* (.*)", "a row does not fit the file's columns. {}"),
+    (r"(Malformed records are detected.*)", "{}"),
+    (r"CSV header does not conform to the schema.\s*(.*)", "its parts have different headers. {}"),
+    (r"(Number of column in CSV header .*)", "its parts have different headers. {}"),
+    (r"(\S+ is not a Parquet file.*)", "{}"),
+    (r"(could not verify page integrity.*|Checksum error.*)", "it is damaged: {}"),
+    (r"(?:CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS)\S* (.*)", "{}"),
+    (r"(?:PARQUET_TYPE_ILLEGAL|PARQUET_COLUMN_DATA_TYPE_MISMATCH)\S* (.*)", "{}"),
+)
+
+
+def explain_failure(error: Exception) -> Failure | None:
+    if isinstance(error, HanovaError):
+        return Failure(str(error), 3 if isinstance(error, NotConverged) else 2)
+    if isinstance(error, OSError):
+        mistaken = isinstance(error, PermissionError | NotADirectoryError | FileExistsError)
+        return Failure(str(error), 2 if mistaken else 1)
+    if not type(error).__module__.startswith(("pyspark", "py4j")):
+        return None
+
+    text = getattr(error, "spark_text", None) or str(error)
+    for pattern, message in _BAD_INPUT:
+        if found := re.search(pattern, text):
+            file = re.search(r"reading file (\S+?)\.?\s", text)
+            place = file[1] if file else "the input"
+            return Failure(f"Cannot read {place}: {message.format(found[1][:300])}", 2)
+    if missing := re.search(r"No module named '(\w+)", text):
+        return Failure(
+            f"The executors' Python lacks {missing[1]}. Install hanova-spark there, send it with "
+            "--py-files, or use --engine sql, which runs no Python on executors.",
+            2,
+        )
+    causes = re.findall(r"^(?:Caused by: |: )(.*)", text, re.MULTILINE) or text.strip().splitlines()
+    return Failure(f"Spark failed: {causes[-1][:500]} (--verbose shows the whole trace)", 1)

@@ -1,0 +1,67 @@
+"""Rank the levels of some factors by their estimated mean.
+
+The estimate is the weighted mean of the fitted cells. The best cuisines in one city:
+
+    hanova table --model model --by cuisine --where city=Paris
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from types import SimpleNamespace
+
+from hanova_spark.cli.arguments import MODEL, OUTPUT_PREFIX, REQUIRED, WHERE, switch
+from hanova_spark.cli.console import aligned
+from hanova_spark.cli.predict import ENGINE, OUTPUT
+from hanova_spark.cli.runtime import spark_if_needed
+from hanova_spark.core import values
+from hanova_spark.core.options import Option
+from hanova_spark.core.terms import MAX_GRID_ROWS
+
+log = logging.getLogger(__name__)
+
+PRINTED_ROWS = 1_000
+USAGE = "--model DIR --by A,B [--where FACTOR=LEVEL] [--complete] [--output PATH] [options]"
+ARGUMENTS = {
+    "the question": (
+        MODEL,
+        Option("by", REQUIRED, values.names, "A,B", "the factors to rank"),
+        WHERE,
+        switch("complete", "list every combination of their known levels, empty ones included"),
+        Option("max_rows", MAX_GRID_ROWS, values.whole(1), "N", "refuse a larger complete table"),
+    ),
+    "output": (
+        replace(
+            OUTPUT, default=None, help="write a .csv, .parquet, .jsonl or .orc, not the screen"
+        ),
+        OUTPUT_PREFIX,
+        ENGINE,
+    ),
+}
+
+
+def run(args: SimpleNamespace) -> None:
+    from hanova_spark.engines.local.frame import to_arrow_table
+    from hanova_spark.io.write import check_output, write_table
+    from hanova_spark.model.store import ModelStore
+    from hanova_spark.model.tabulation import tabulate
+
+    with spark_if_needed(args, [args.model], [args.output] if args.output else []) as spark:
+        if args.output:
+            check_output(args.output, spark, [args.model])
+        model = ModelStore(args.model, spark).load()
+        table = tabulate(
+            model, args.by, args.where, args.complete, args.max_rows, args.output_prefix
+        )
+        if args.output:
+            write_table(table, args.output, spark)
+            log.info("Wrote %s", args.output)
+            return
+        top = to_arrow_table(replace(table, frame=table.frame.limit(PRINTED_ROWS + 1))).to_pylist()
+    rows = [[rank, *row.values()] for rank, row in enumerate(top[:PRINTED_ROWS], 1)]
+    print(aligned([["rank", *table.names], *rows], text_columns=1 + len(args.by)))
+    if len(top) > PRINTED_ROWS:
+        log.warning("Only the first %d rows are shown. Write them all with --output.", PRINTED_ROWS)
+    if not top:
+        log.warning("No observed cell meets every condition. --complete estimates the empty ones.")
