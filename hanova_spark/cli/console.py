@@ -25,7 +25,7 @@ def logging_to_stderr(verbose: bool) -> Iterator[None]:
     log.propagate = False
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: log.warning("%s", message)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: log.warning("%s", message)
             warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")
             yield
     finally:

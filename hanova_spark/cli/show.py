@@ -36,7 +36,7 @@ def run(args: SimpleNamespace) -> None:
 def describe(summary: Summary) -> str:
     options = summary.options
     factors = " × ".join(f"{name} ({summary.factor_levels[name]:,})" for name in options.factors)
-    facts = [
+    facts: list[list[Any]] = [
         ["Table", f"{options.response} by {factors}"],
         ["Data", f"{counted(summary.rows, 'row')} in {counted(summary.cells, 'cell')}"],
         ["Engine", f"{summary.engine}, with the {options.solver} solver"],

@@ -9,7 +9,8 @@ from __future__ import annotations
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from hanova_spark.core.levels import cell_step, level_designs, level_equations
 from hanova_spark.core.options import Options
 from hanova_spark.core.penalties import Penalties
 from hanova_spark.core.solvers import Convergence, Stopping, conjugate_gradients
+from hanova_spark.core.values import json_safe
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +43,9 @@ class Search:
     @property
     def kept_automatic(self) -> bool:
         return not self.searched_loss < self.automatic_loss
+
+    def to_json(self) -> dict[str, Any]:
+        return json_safe(asdict(self) | {"kept_automatic": self.kept_automatic})
 
 
 def search_width(options: Options) -> int:

@@ -61,7 +61,7 @@ def _float_label(value: float | np.floating) -> str:
     if np.isnan(value):
         return MISSING
     if np.isinf(value):
-        return "inf" if value > 0 else "-inf"
+        return str(float(value))
     if value == int(value) and abs(value) < 2.0**63:
         return str(int(value))
     return np.format_float_positional(value, trim="-")

@@ -85,7 +85,8 @@ class SqlEngine:
 
     def margin_counts(self, design: Design) -> list[int]:
         if any(term not in self._counts for term in design.terms):
-            counts = dict(self._table_sums(design, [])[0].groupBy("term").count().collect())
+            margins, _ = self._table_sums(design, [])
+            counts = {row[0]: row[1] for row in margins.groupBy("term").count().collect()}
             self._counts |= {term: counts[term_id(term)] for term in design.terms}
         return [self._counts[term] for term in design.terms]
 

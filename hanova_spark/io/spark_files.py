@@ -31,8 +31,8 @@ def literal(path: str) -> str:
 
 class HadoopFiles:
     def __init__(self, spark: SparkSession, path: str) -> None:
-        self.jvm: Any = spark._jvm
-        self.path = self.jvm.org.apache.hadoop.fs.Path
+        jvm: Any = spark._jvm
+        self.jvm, self.path = jvm, jvm.org.apache.hadoop.fs.Path
         self.conf = spark._jsparkSession.sessionState().newHadoopConf()
         try:
             self.system = self.path(path).getFileSystem(self.conf)

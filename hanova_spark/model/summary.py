@@ -62,13 +62,16 @@ class Summary:
         if options.unit is None:
             for name in ("units", "unit_variance", "rating_variance"):
                 del record[name]
-        heading = {"factors": options.factors, "response": options.response}
-        heading["factor_columns"] = options.factor_columns  # type: ignore[assignment]
+        heading = {
+            "factors": options.factors,
+            "response": options.response,
+            "factor_columns": options.factor_columns,
+        }
         return json_safe(heading | record | {"converged": not self.unconverged})
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> Summary:
-        parsed = _known(cls, record) | {
+        parsed: dict[str, Any] = _known(cls, record) | {
             "options": Options.parse(record["options"]),
             "levels": [LevelRecord(**_known(LevelRecord, level)) for level in record["levels"]],
             "grand_mean": float(record["grand_mean"]),

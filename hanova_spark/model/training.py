@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from hanova_spark.core.cells import n
 from hanova_spark.core.errors import ConvergenceWarning, counted
@@ -120,7 +120,7 @@ def _summarise(fitted: Fit, counts: RowCounts, engine_name: str, options: Option
         levels=[_record(level, cells.engine) for level in fitted.levels],
         unconverged=list(dict.fromkeys(solve.name for solve in solves if not solve.converged)),
         notes=[*penalties.notes, *lone],
-        cross_validation=search and asdict(search) | {"kept_automatic": search.kept_automatic},
+        cross_validation=search.to_json() if search else None,
     )
 
 

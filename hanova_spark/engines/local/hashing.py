@@ -5,11 +5,13 @@ The xxhash package hashes one value for each call, which is too slow for million
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-Words = NDArray[np.uint64]
+Words = NDArray[Any]  # of uint64
 
 SEED = 42  # Spark's
 _P1, _P2, _P3 = 0x9E3779B185EBCA87, 0xC2B2AE3D27D4EB4F, 0x165667B19E3779F9

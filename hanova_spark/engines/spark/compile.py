@@ -26,14 +26,9 @@ _TEMPLATES = {
 
 def to_sql(expr: Expr, known: Mapping[Expr, Sequence[str]] | None = None) -> list[str]:
     """``known`` has the columns of nodes that were already computed, such as margin sums."""
-    done = {node: list(columns) for node, columns in (known or {}).items()}
-
-    def visit(node: Expr) -> list[str]:
-        if node not in done:
-            done[node] = _columns(node, [visit(arg) for arg in node.args])
-        return done[node]
-
-    return visit(expr)
+    if known and expr in known:
+        return list(known[expr])
+    return _columns(expr, [to_sql(arg, known) for arg in expr.args])
 
 
 def number(value: float) -> str:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import threading
 import uuid
 import weakref
-from functools import partial
+from queue import SimpleQueue
 
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
@@ -32,19 +34,34 @@ class Checkpoint:
             self.df = df.localCheckpoint(eager, StorageLevel.MEMORY_AND_DISK_2)
         else:
             self.df = df.localCheckpoint(eager)
-        self.free = weakref.finalize(self, quietly, partial(_free, self.df))
-        self.free.atexit = False
+        # The collector can run in the middle of a call to the JVM, where a second call would
+        # garble both. So another thread does the freeing.
+        self._finalizer = weakref.finalize(self, _dropped().put, self.df)
+        self._finalizer.atexit = False
 
     def leave_to_spark(self) -> None:
         """Once a user's DataFrame depends on the rows, only Spark can tell when they are unused."""
-        self.free.detach()
+        self._finalizer.detach()
 
 
 def passing_checkpoint(df: DataFrame, eager: bool = True) -> Checkpoint:
     """A checkpoint that ends with the work in hand at the latest, even if a traceback holds it."""
     checkpoint = Checkpoint(df, eager)
-    free_afterwards(checkpoint.free)
+    finalizer = checkpoint._finalizer
+    free_afterwards(lambda: (pending := finalizer.detach()) and _free(*pending[2]))
     return checkpoint
+
+
+@functools.cache
+def _dropped() -> SimpleQueue[DataFrame]:
+    queue: SimpleQueue[DataFrame] = SimpleQueue()
+
+    def free_each() -> None:
+        while True:
+            quietly(functools.partial(_free, queue.get()))
+
+    threading.Thread(target=free_each, name="hanova-cleanup", daemon=True).start()
+    return queue
 
 
 def _free(checkpointed: DataFrame) -> None:
