@@ -13,6 +13,7 @@ from hanova_spark.core.errors import HanovaError, suggest
 from hanova_spark.core.options import Option
 
 REQUIRED = object()
+POSITIONAL = ("input", "step")
 
 
 def _on_or_off(value: Any) -> bool:
@@ -51,6 +52,7 @@ FORMAT = Option(
     "the input's format (default: from its name)",
 )
 MODEL = Option("model", REQUIRED, values.name, "DIR", "the model's folder")
+VERSION = Option("model_version", None, values.whole(1), "N", "use this version, not the latest")
 OUTPUT_PREFIX = Option(
     "output_prefix", "", str, "TEXT", "put this before the name of each added column"
 )
@@ -61,7 +63,8 @@ MASTER = Option(
 )
 CONF = Option("conf", None, values.name, "FILE", "a YAML job file of arguments; flags override it")
 VERBOSE = switch("verbose", "log every iteration, Spark's own warnings, and tracebacks")
-COMMON = (MASTER, CONF, VERBOSE)
+SUMMARY = Option("summary", None, values.name, "FILE", "write how the run went here, as JSON")
+COMMON = (MASTER, CONF, SUMMARY, VERBOSE)
 
 
 def add_arguments(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence[Option]]) -> None:
@@ -71,8 +74,8 @@ def add_arguments(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence
             text = option.help
             if isinstance(option.default, str | int | float) and option.default:
                 text += f" (default: {option.default})"
-            if option is INPUT:
-                group.add_argument("input", nargs="?", metavar=option.metavar, help=text)
+            if option.name in POSITIONAL:
+                group.add_argument(option.name, nargs="?", metavar=option.metavar, help=text)
             elif option.parser is _on_or_off:
                 group.add_argument(option.flag, action="store_true", default=None, help=text)
             else:
@@ -93,7 +96,7 @@ def resolve(
         given = flags.get(option.name)
         resolved[option.name] = option.parse(from_file.get(option.name) if given is None else given)
         if resolved[option.name] is REQUIRED:
-            name = option.metavar if option is INPUT else option.flag
+            name = option.metavar if option.name in POSITIONAL else option.flag
             raise HanovaError(f"{name} is required: {option.help}.")
     return SimpleNamespace(**resolved)
 

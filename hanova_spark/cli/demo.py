@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli import evaluate, show
 from hanova_spark.cli.console import aligned
-from hanova_spark.cli.runtime import spark_session
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.options import Option, Options
@@ -30,26 +30,28 @@ ARGUMENTS = {
 }
 
 
-def run(args: SimpleNamespace) -> None:
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     if args.export:
-        _export(Path(args.export))
-        return
+        return {"files": list(map(str, _export(Path(args.export))))}
     from hanova_spark.io.read_spark import read_spark
     from hanova_spark.io.source import Source
     from hanova_spark.model import evaluation, training
 
+    spark, folder = runtime.require_spark(), runtime.enter_context(tempfile.TemporaryDirectory())
+    train, test = (read_spark(Source(file.as_uri()), spark) for file in _export(Path(folder)))
     options = Options.parse({"factors": FACTORS, "response": "arr_delay", "engine": "blocks"})
-    with tempfile.TemporaryDirectory() as folder, spark_session(args) as spark:
-        train, test = (read_spark(Source(file.as_uri()), spark) for file in _export(Path(folder)))
-        model = training.fit(train, options)
-        report = evaluation.evaluate(model, test)
-        examples = _examples(model)
-    print("Minutes of arrival delay, for flights out of New York in 2013 (nycflights13, CC0)")
-    print(show.describe(model.summary), "Held-out flights", sep="\n\n")
-    print(
-        evaluate.describe(report), "JetBlue to Denver in July: sparse and empty cells", sep="\n\n"
-    )
-    print(aligned(examples))
+    model = training.fit(train, options)
+    report = evaluation.evaluate(model, test)
+    sections = [
+        "Minutes of arrival delay, for flights out of New York in 2013 (nycflights13, CC0)",
+        show.describe(model.summary),
+        "Errors on held-out flights",
+        evaluate.describe(report),
+        "Sparse and empty cells: United to Denver in July, by hour of departure",
+        aligned(_examples(model)),
+    ]
+    print(*sections, sep="\n\n")
+    return report
 
 
 def _export(folder: Path) -> list[Path]:
@@ -70,9 +72,9 @@ def _export(folder: Path) -> list[Path]:
 def _examples(model: Model) -> list[list[Any]]:
     from hanova_spark.model.tabulation import tabulate
 
-    within = {"carrier": "B6", "dest": "DEN", "month": 7}
+    within = {"carrier": "UA", "dest": "DEN", "month": 7}
     rows = [list(row.values()) for row in tabulate(model, ["hour"], within, True).frame.records()]
     seen = sorted((row for row in rows if row[-1] > 0), key=lambda row: row[-1])[:3]
-    empty = [row for row in rows if row[-1] == 0 and row[0] in ("7", "12", "17")]
+    empty = [row for row in rows if row[-1] == 0][:3]
     shown = sorted(seen + empty, key=lambda row: int(row[0]))
     return [["hour", "estimate", "raw mean", "flights"], *shown]

@@ -13,23 +13,25 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
-from hanova_spark.cli.arguments import FORMAT, INPUT, JSON, MODEL
+from hanova_spark.cli.arguments import FORMAT, INPUT, JSON, MODEL, VERSION
 from hanova_spark.cli.console import aligned
 from hanova_spark.cli.predict import ENGINE
-from hanova_spark.cli.runtime import read_input, spark_if_needed
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import counted
 
 USAGE = "INPUT --model DIR [options]"
-ARGUMENTS = {"arguments": (INPUT, FORMAT, MODEL, JSON, ENGINE)}
+ARGUMENTS = {"arguments": (INPUT, FORMAT, MODEL, VERSION, JSON, ENGINE)}
 
 
-def run(args: SimpleNamespace) -> None:
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.model.evaluation import evaluate
     from hanova_spark.model.store import ModelStore
 
-    with spark_if_needed(args, [args.input, args.model], []) as spark:
-        report = evaluate(ModelStore(args.model, spark).load(), read_input(args, spark))
+    spark = runtime.spark_if_needed([args.input, args.model], [])
+    version, model = ModelStore(args.model, spark).open(args.model_version)
+    report = evaluate(model, runtime.read(args.input)) | {"version": version.number}
     print(json.dumps(report, indent=2, allow_nan=False) if args.json else describe(report))
+    return report
 
 
 def describe(report: Mapping[str, Any]) -> str:

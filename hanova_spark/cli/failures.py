@@ -4,12 +4,21 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
+from typing import Any
 
 from hanova_spark.core.errors import HanovaError
 
 
 class NotConverged(HanovaError):
     pass
+
+
+class Rejected(HanovaError):
+    """A nightly run stopped at a check of its data or of its candidate."""
+
+    def __init__(self, message: str, findings: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.findings = findings
 
 
 @dataclass(frozen=True)
@@ -34,14 +43,14 @@ _BAD_INPUT = (
 
 def explain_failure(error: Exception) -> Failure | None:
     if isinstance(error, HanovaError):
-        return Failure(str(error), 3 if isinstance(error, NotConverged) else 2)
+        return Failure(str(error), {NotConverged: 3, Rejected: 4}.get(type(error), 2))
     if isinstance(error, OSError):
         mistaken = isinstance(error, PermissionError | NotADirectoryError | FileExistsError)
         return Failure(str(error), 2 if mistaken else 1)
     if not type(error).__module__.startswith(("pyspark", "py4j")):
         return None
 
-    text = getattr(error, "spark_text", None) or str(error)
+    text = str(error)
     for pattern, message in _BAD_INPUT:
         if found := re.search(pattern, text):
             file = re.search(r"reading file (\S+?)\.?\s", text)

@@ -9,46 +9,48 @@ from __future__ import annotations
 
 import logging
 from types import SimpleNamespace
-from typing import TYPE_CHECKING
+from typing import Any
 
-from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL, switch
-from hanova_spark.cli.failures import NotConverged
-from hanova_spark.cli.runtime import read_input, spark_if_needed
+from hanova_spark.cli import publishing
+from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.cli.show import describe
 from hanova_spark.core.options import OPTIONS, Options
 
-if TYPE_CHECKING:
-    from hanova_spark.model.summary import Summary
-
 log = logging.getLogger(__name__)
 
-ALLOW_UNCONVERGED = switch("allow_unconverged", "save the model even if it did not converge")
 USAGE = "INPUT --factors A,B,C --response COLUMN --model DIR [options]"
 ARGUMENTS = {
-    "files": (INPUT, FORMAT, MODEL, ALLOW_UNCONVERGED),
+    "files": (INPUT, FORMAT, MODEL),
     "the model": tuple(OPTIONS.values()),
+    "saving": (publishing.BATCH_ID, *publishing.SAVING),
 }
 
 
-def run(args: SimpleNamespace) -> None:
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.model.store import ModelStore
     from hanova_spark.model.training import fit
+    from hanova_spark.model.updating import Batch, with_batch
 
-    options = Options.parse({name: getattr(args, name) for name in OPTIONS})
-    with spark_if_needed(args, [args.input], [args.model]) as spark:
-        store = ModelStore(args.model, spark)
-        store.check_writable()
-        model = fit(read_input(args, spark), options)
-        require_convergence(model.summary, args)
-        log.info("Saved version %d of %s", store.save(model), args.model)
+    options = options_of(args)
+    spark = runtime.spark_if_needed([args.input], [args.model, args.checkpoint])
+    store = ModelStore(args.model, spark)
+    store.check_writable()
+    before = max(store.numbers(), default=0)
+    with publishing.checkpointing(args, runtime) as checkpoints:
+        model = fit(runtime.read(args.input), options, checkpoints)
+        model = with_batch(model, Batch(args.batch_id, args.date))
+        publishing.require_convergence(model, args)
+        number = store.save(model, action="fit")
+    if number != before + 1:
+        log.warning(
+            "Another writer published version %d while this fit ran. This fit replaces it, and "
+            "lacks any batch that it added. See 'hanova versions'.",
+            number - 1,
+        )
     print(describe(model.summary))
+    return publishing.published(store, number, model, args.keep)
 
 
-def require_convergence(summary: Summary, args: SimpleNamespace) -> None:
-    from hanova_spark.model.training import unconverged_message
-
-    if summary.unconverged and not args.allow_unconverged:
-        cure = "Nothing was saved; --allow-unconverged saves it as it is."
-        raise NotConverged(f"{unconverged_message(summary)} {cure}")
-    if summary.unconverged:
-        log.warning(unconverged_message(summary))
+def options_of(args: SimpleNamespace) -> Options:
+    return Options.parse({name: getattr(args, name) for name in OPTIONS})

@@ -6,47 +6,86 @@ Commands import what they need when they run, so that --help is quick.
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import sys
+import time
+import traceback
 from collections.abc import Sequence
-from types import ModuleType
+from datetime import UTC, datetime
+from types import ModuleType, SimpleNamespace
 from typing import NoReturn
 
 from hanova_spark import __version__
-from hanova_spark.cli import demo, evaluate, fit, predict, show, table
+from hanova_spark.cli import (
+    archive,
+    demo,
+    evaluate,
+    fit,
+    nightly,
+    predict,
+    rollback,
+    show,
+    table,
+    update,
+    versions,
+)
 from hanova_spark.cli.arguments import COMMON, add_arguments, resolve
 from hanova_spark.cli.console import logging_to_stderr
-from hanova_spark.cli.failures import explain_failure
+from hanova_spark.cli.failures import Failure, explain_failure
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.options import Option
+from hanova_spark.io.files import replace_text
 
-COMMANDS = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (demo, fit, predict, show, evaluate, table)
-}
+_MODULES = (demo, fit, predict, show, evaluate, table, update, versions, rollback, nightly, archive)
+COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    verbose = "--verbose" in (sys.argv if argv is None else argv)
     try:
         flags = vars(_parser().parse_args(argv))
-        command = COMMANDS[flags["command"]]
-        known = sorted({option.name for each in COMMANDS.values() for option in _options(each)})
-        arguments = resolve(flags, _options(command), known)
-        with logging_to_stderr(verbose := arguments.verbose):
-            command.run(arguments)
-        sys.stdout.flush()
+        known = {option.name for each in COMMANDS.values() for option in _options(each)}
+        args = resolve(flags, _options(COMMANDS[flags["command"]]), sorted({*known, "airflow"}))
+        with logging_to_stderr(args.verbose), Runtime(args) as runtime:
+            return _run(flags["command"], args, runtime)
+    except HanovaError as error:
+        print(f"hanova: error: {error}", file=sys.stderr)
+        return 2
     except KeyboardInterrupt:
         return 130
+
+
+def _run(name: str, args: SimpleNamespace, runtime: Runtime) -> int:
+    started, clock = datetime.now(UTC), time.monotonic()
+    result, failure = {}, Failure("", 0)
+    try:
+        result = COMMANDS[name].run(args, runtime)
+        sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has all that it wants
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except Exception as error:
-        failure = explain_failure(error)
-        if failure is None or (verbose and not isinstance(error, HanovaError)):
-            raise
+        explained = explain_failure(error)
+        if explained is None or args.verbose:
+            traceback.print_exc()
+        result, failure = getattr(error, "findings", {}), explained or Failure(repr(error), 1)
         print(f"hanova: error: {failure.message}", file=sys.stderr)
-        return failure.status
-    return 0
+
+    if args.summary is not None:
+        summary = {
+            "command": name,
+            "started": started.isoformat(timespec="seconds"),
+            "seconds": round(time.monotonic() - clock, 1),
+            "exit_status": failure.status,
+            "error": failure.message or None,
+            "result": result,
+        }
+        try:
+            replace_text(args.summary, json.dumps(summary, indent=2) + "\n", runtime.spark)
+        except OSError as error:
+            print(f"hanova: error: The summary was not written: {error}", file=sys.stderr)
+            return failure.status or 1
+    return failure.status
 
 
 class _Parser(argparse.ArgumentParser):
@@ -58,7 +97,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="hanova",
         description="Estimate the mean of every cell of a sparse table, empty cells included.",
-        epilog="Exit status: 0 done, 1 failed, 2 a mistake in the input, 3 did not converge.",
+        epilog="Exit status: 0 done, 1 failed, 2 a mistake in the input, 3 did not converge, "
+        "4 stopped by a nightly check.",
     )
     parser.add_argument("--version", action="version", version=f"hanova-spark {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

@@ -11,9 +11,18 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
-from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL, OUTPUT_PREFIX, REQUIRED, switch
-from hanova_spark.cli.runtime import read_input, spark_if_needed
+from hanova_spark.cli.arguments import (
+    FORMAT,
+    INPUT,
+    MODEL,
+    OUTPUT_PREFIX,
+    REQUIRED,
+    VERSION,
+    switch,
+)
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
 from hanova_spark.core.options import OPTIONS, Option
 
@@ -29,24 +38,28 @@ OUTPUT = Option(
 ENGINE = replace(OPTIONS["engine"], help="memory works in this process; blocks and sql, on Spark")
 EXPLAIN = switch("explain", "add each level's running estimate and each term's contribution")
 USAGE = "INPUT --model DIR --output PATH [options]"
-ARGUMENTS = {"files": (INPUT, FORMAT, MODEL), "output": (OUTPUT, EXPLAIN, OUTPUT_PREFIX, ENGINE)}
+ARGUMENTS = {
+    "files": (INPUT, FORMAT, MODEL, VERSION),
+    "output": (OUTPUT, EXPLAIN, OUTPUT_PREFIX, ENGINE),
+}
 
 
-def run(args: SimpleNamespace) -> None:
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.io.write import check_output, output_format, write_table
     from hanova_spark.model.prediction import predict
     from hanova_spark.model.store import ModelStore
 
     in_order = output_format(args.output) == "csv"
-    with spark_if_needed(args, [args.input, args.model], [args.output]) as spark:
-        check_output(args.output, spark, [args.input, args.model])
-        model = ModelStore(args.model, spark).load()
-        scored = predict(
-            model,
-            read_input(args, spark, ordered=in_order),
-            names={name: args.output_prefix + name for name in ("prediction", "cell_weight")},
-            cure="Give the added columns a prefix with --output-prefix.",
-            explain_prefix=args.output_prefix if args.explain else None,
-        )
-        write_table(scored, args.output, spark)
+    spark = runtime.spark_if_needed([args.input, args.model], [args.output])
+    check_output(args.output, spark, [args.input, args.model])
+    version, model = ModelStore(args.model, spark).open(args.model_version)
+    scored = predict(
+        model,
+        runtime.read(args.input, ordered=in_order),
+        names={name: args.output_prefix + name for name in ("prediction", "cell_weight")},
+        cure="Give the added columns a prefix with --output-prefix.",
+        explain_prefix=args.output_prefix if args.explain else None,
+    )
+    write_table(scored, args.output, spark)
     log.info("Wrote %s", args.output)
+    return {"version": version.number, "output": args.output}

@@ -10,27 +10,27 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from hanova_spark.cli.arguments import JSON, MODEL
+from hanova_spark.cli.arguments import JSON, MODEL, VERSION
 from hanova_spark.cli.console import aligned, shown
-from hanova_spark.cli.runtime import spark_if_needed
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import counted
 
 if TYPE_CHECKING:
     from hanova_spark.model.summary import Summary
 
 USAGE = "--model DIR [--json]"
-ARGUMENTS = {"arguments": (MODEL, JSON)}
+ARGUMENTS = {"arguments": (MODEL, VERSION, JSON)}
 
 
-def run(args: SimpleNamespace) -> None:
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.model.store import ModelStore
 
-    with spark_if_needed(args, [], [args.model]) as spark:
-        store = ModelStore(args.model, spark)
-        version = store.version()
-        store.check_tables(version)
+    store = ModelStore(args.model, runtime.spark_if_needed([], [args.model]))
+    version = store.version(args.model_version)
+    store.check_tables(version)
     record = version.summary.to_json() | {"version": version.number}
     print(json.dumps(record, indent=2, allow_nan=False) if args.json else describe(version.summary))
+    return record
 
 
 def describe(summary: Summary) -> str:

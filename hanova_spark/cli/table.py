@@ -8,13 +8,15 @@ The estimate is the weighted mean of the fitted cells. The best cuisines in one 
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
+from typing import Any
 
-from hanova_spark.cli.arguments import MODEL, OUTPUT_PREFIX, REQUIRED, WHERE, switch
+from hanova_spark.cli.arguments import MODEL, OUTPUT_PREFIX, REQUIRED, VERSION, WHERE, switch
 from hanova_spark.cli.console import aligned
 from hanova_spark.cli.predict import ENGINE, OUTPUT
-from hanova_spark.cli.runtime import spark_if_needed
+from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
 from hanova_spark.core.options import Option
 from hanova_spark.core.terms import MAX_GRID_ROWS
@@ -26,6 +28,7 @@ USAGE = "--model DIR --by A,B [--where FACTOR=LEVEL] [--complete] [--output PATH
 ARGUMENTS = {
     "the question": (
         MODEL,
+        VERSION,
         Option("by", REQUIRED, values.names, "A,B", "the factors to rank"),
         WHERE,
         switch("complete", "list every combination of their known levels, empty ones included"),
@@ -41,26 +44,29 @@ ARGUMENTS = {
 }
 
 
-def run(args: SimpleNamespace) -> None:
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.engines.local.frame import to_arrow_table
     from hanova_spark.io.write import check_output, write_table
     from hanova_spark.model.store import ModelStore
     from hanova_spark.model.tabulation import tabulate
 
-    with spark_if_needed(args, [args.model], [args.output] if args.output else []) as spark:
-        if args.output:
-            check_output(args.output, spark, [args.model])
-        model = ModelStore(args.model, spark).load()
-        table = tabulate(
-            model, args.by, args.where, args.complete, args.max_rows, args.output_prefix
-        )
-        if args.output:
-            write_table(table, args.output, spark)
-            log.info("Wrote %s", args.output)
-            return
+    spark = runtime.spark_if_needed([args.model], [args.output])
+    if args.output:
+        check_output(args.output, spark, [args.model])
+    version, model = ModelStore(args.model, spark).open(args.model_version)
+    table = tabulate(model, args.by, args.where, args.complete, args.max_rows, args.output_prefix)
+    if args.output:
+        write_table(table, args.output, spark)
+        log.info("Wrote %s", args.output)
+    else:
         top = to_arrow_table(replace(table, frame=table.frame.limit(PRINTED_ROWS + 1))).to_pylist()
+        _print(table.names, top, len(args.by))
+    return {"version": version.number, "output": args.output}
+
+
+def _print(names: Sequence[str], top: list[dict[str, Any]], factors: int) -> None:
     rows = [[rank, *row.values()] for rank, row in enumerate(top[:PRINTED_ROWS], 1)]
-    print(aligned([["rank", *table.names], *rows], text_columns=1 + len(args.by)))
+    print(aligned([["rank", *names], *rows], text_columns=1 + factors))
     if len(top) > PRINTED_ROWS:
         log.warning("Only the first %d rows are shown. Write them all with --output.", PRINTED_ROWS)
     if not top:

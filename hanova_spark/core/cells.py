@@ -10,7 +10,9 @@ import math
 from dataclasses import dataclass
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Expr, as_expr, column
+from hanova_spark.core.expr import Expr, as_expr, column, where
+from hanova_spark.core.fading import fading_columns, freshness
+from hanova_spark.core.folds import fold_columns
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine
 
@@ -33,26 +35,53 @@ class CellTable:
     cell_noise: float | None  # σ²/n, averaged over the cells
 
 
+def extra_columns(options: Options) -> list[str]:
+    """The sums that the cell table needs for cross-validation and for fading."""
+    return [*fold_columns(options), *fading_columns(options)]
+
+
+def degrees_of_freedom(options: Options) -> Expr:
+    """Those of a cell's sum of squares: rows − 1, unless old data fades."""
+    df = rows - freshness(options)
+    return where(df > 1e-9 * rows, df, 0.0)
+
+
 def describe(engine: Engine, options: Options) -> CellTable:
     weight = n**options.weight_power
-    sums = [as_expr(1.0), weight, weight * y, y, 1 / weight, 1 / n, ss, rows - 1, y * y]
-    totals = [float(total[0]) for total in engine.run(totals=sums)[1]]
-    if not all(map(math.isfinite, totals)):
+    precision = n / freshness(options)  # n, unless old data fades
+    sums = {
+        "cells": as_expr(1.0),
+        "weight": weight,
+        "weighted_y": weight * y,
+        "y": y,
+        "y_squared": y * y,
+        "ss": ss,
+        "df": degrees_of_freedom(options),
+        "variance": 1 / precision,
+        "effective_weight": precision**options.weight_power,
+        "inverse_weight": 1 / precision**options.weight_power,
+    }
+    totals = engine.run(totals=list(sums.values()))[1]
+    total = {name: float(value[0]) for name, value in zip(sums, totals, strict=True)}
+    if not all(map(math.isfinite, total.values())):
         raise HanovaError(
             "Sums of the response or the weights overflow. Rescale them to lie nearer to 1."
         )
-    count, total_weight, weighted_sum, plain_sum, inverse_weight, inverse_n, squares, df, _ = totals
 
+    count = total["cells"]
     noise_variance = 1.0 if options.unit is not None else options.noise_variance
-    if noise_variance is None and df > 0:
-        noise_variance = squares / df
+    if noise_variance is None and total["df"] > 0:
+        noise_variance = total["ss"] / total["df"]
     return CellTable(
         engine=engine,
         count=round(count),
         weight=weight,
-        mean=weighted_sum / total_weight,
-        unweighted_mean=plain_sum / count,
-        harmonic_weight=count / inverse_weight,
+        mean=total["weighted_y"] / total["weight"],
+        unweighted_mean=total["y"] / count,
+        harmonic_weight=count
+        / total["inverse_weight"]
+        * total["weight"]
+        / total["effective_weight"],
         noise_variance=noise_variance,
-        cell_noise=None if noise_variance is None else noise_variance * inverse_n / count,
+        cell_noise=None if noise_variance is None else noise_variance * total["variance"] / count,
     )

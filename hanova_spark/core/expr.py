@@ -137,6 +137,11 @@ def column(name: str) -> Expr:
     return Expr("column", detail=name)
 
 
+def stored(handle: Any, like: Expr) -> Expr:
+    """An engine's handle to values that it has kept, in the shape of ``like``."""
+    return Expr("stored", (), handle, like.width, like.design)
+
+
 def as_expr(value: Operand) -> Expr:
     if isinstance(value, Expr):
         return value

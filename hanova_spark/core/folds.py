@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import Expr, apply, column, hashed, labels_key, stack, uniform
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
@@ -29,5 +28,6 @@ def deal(rows: Frame, options: Options) -> Frame:
         identity = hashed(labels_key(options.cell_columns), column("place"))
     fold = apply("floor", uniform(identity, options.seed, -1) * options.folds)
     rows = rows.assign(fold=fold)
+    n, y = column("n"), column("y")
     shares = [part * column("fold").equals(k) for part in (n, n * y) for k in range(options.folds)]
     return rows.assign(**dict(zip(fold_columns(options), shares, strict=True)))

@@ -7,6 +7,7 @@ are written to mean the same to Python, Java and RE2.
 from __future__ import annotations
 
 import datetime as dt
+import math
 import re
 import unicodedata
 from decimal import Decimal
@@ -58,10 +59,8 @@ def label(value: Any) -> str:
 
 
 def _float_label(value: float | np.floating) -> str:
-    if np.isnan(value):
-        return MISSING
-    if np.isinf(value):
-        return str(float(value))
-    if value == int(value) and abs(value) < 2.0**63:
+    if not math.isfinite(value):
+        return MISSING if math.isnan(value) else str(float(value))
+    if value == int(value) and abs(int(value)) < 2**63:
         return str(int(value))
     return np.format_float_positional(value, trim="-")

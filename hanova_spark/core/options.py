@@ -104,6 +104,12 @@ class Options:
         "the penalty of the last step, which moves each cell toward its own mean; inf skips it",
     )
     lambda_max: float | None = _option(None, values.penalty, "X", "cap the automatic penalties")
+    half_life: float | None = _option(
+        None,
+        values.number("a positive number, or inf", lambda age: age > 0),
+        "H",
+        "updates halve the weight of data this old, in days with --date and else in batches",
+    )
     folds: int = _option(5, values.whole(2, 20), "N", "the number of folds for cross-validation")
     method: str = _option("hanova", values.one_of("hanova"), "hanova", "the paper's method")
     solver: str = _option(

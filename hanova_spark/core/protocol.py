@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, Self
 
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
@@ -72,6 +72,8 @@ class Frame(Protocol):
 class Engine(Protocol):
     """A table of distinct cells, with the columns of ``cells.py`` and a hash, ``key``."""
 
+    layout: str  # how kept vectors are arranged; ``restore`` needs the same as ``export`` had
+
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
@@ -81,6 +83,12 @@ class Engine(Protocol):
         of ``totals``. A margin sum must have been kept before ``Z @`` is applied to it. What is
         kept is freed when no expression refers to it any more.
         """
+
+    def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
+        """Vectors that one run kept, as tables to be saved."""
+
+    def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
+        """Exported vectors, kept again. ``like`` gives the design and the width of each."""
 
     def margin_counts(self, design: Design) -> list[int]:
         """How many margins of each term were observed."""

@@ -9,9 +9,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from hanova_spark.core.cells import n, rows, ss, y
+from hanova_spark.core.cells import degrees_of_freedom, n, rows, ss, y
 from hanova_spark.core.errors import HanovaError, counted
 from hanova_spark.core.expr import Expr, column, has_label
+from hanova_spark.core.fading import fading_columns, freshness
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
 
@@ -25,9 +26,12 @@ class Units:
     unit_variance: float
     rating_variance: float  # the average over ratings, where it differs by unit
 
-    def as_rows(self) -> Frame:
+    def as_rows(self, options: Options) -> Frame:
         """Each unit as one row of its cell, weighed by its precision, so that σ² = 1."""
-        return self.table.assign(n=1 / (self.unit_variance + noise), rows=1.0, ss=0.0)
+        weight = 1 / (self.unit_variance + noise)
+        variance = self.unit_variance + noise * freshness(options)
+        faded = dict.fromkeys(fading_columns(options), weight**2 * variance)
+        return self.table.assign(n=weight, rows=1.0, ss=0.0, **faded)
 
     def effect(self, cell_estimate: Expr) -> Expr:
         """How far a unit lies from its cell, shrunk by the share of that which is noise."""
@@ -36,7 +40,8 @@ class Units:
 
 def gather_units(ratings: Frame, options: Options) -> Units:
     by_unit = options.rating_variance_column is not None
-    units = ratings.pool([*options.cell_columns, "unit"], ["known_noise"] * by_unit).cached()
+    sums_kept = [*["known_noise"] * by_unit, *fading_columns(options)]
+    units = ratings.pool([*options.cell_columns, "unit"], sums_kept).cached()
     _check_one_cell_each(units, options)
 
     if by_unit:
@@ -44,7 +49,7 @@ def gather_units(ratings: Frame, options: Options) -> Units:
         rating_variance = sums["noise"] / sums["n"]
         units = units.assign(noise=column("known_noise") / n / n)
     else:
-        rating_variance = options.rating_variance or _rating_variance(units)
+        rating_variance = options.rating_variance or _rating_variance(units, options)
         units = units.assign(noise=rating_variance / n)
 
     unit_variance = options.unit_variance
@@ -58,9 +63,9 @@ def gather_units(ratings: Frame, options: Options) -> Units:
     return Units(units, round(units.totals(count=1.0)["count"]), unit_variance, rating_variance)
 
 
-def _rating_variance(units: Frame) -> float:
-    sums = units.totals(squares=ss, df=rows - 1)
-    if sums["df"] <= 0:
+def _rating_variance(units: Frame, options: Options) -> float:
+    sums = units.totals(squares=ss, df=degrees_of_freedom(options))
+    if sums["df"] == 0:
         raise HanovaError(
             "The rating variance cannot be estimated: no unit has two ratings. Give it with "
             "--rating-variance, or name the column of each unit's sample variance with --variance."
@@ -70,7 +75,8 @@ def _rating_variance(units: Frame) -> float:
 
 def _unit_variance(units: Frame, options: Options) -> float:
     """Solve  E Σ(y_i − mean y_i)² = (u − 1) σ_u² + (1 − 1/u) Σ σ_r²/n_i,  summed over cells."""
-    cells = units.assign(n=1.0, rows=1.0, ss=0.0).pool(options.cell_columns, ["noise"])
+    cells = units.assign(n=1.0, rows=1.0, ss=0.0, noise=noise * freshness(options))
+    cells = cells.pool(options.cell_columns, ["noise"])
     u = rows
     sums = cells.totals(spread=ss, from_noise=(1 - 1 / u) * noise, df=u - 1)
     if sums["df"] == 0:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping
+from datetime import date
 from typing import Any
 
 Parser = Callable[[Any], Any]
@@ -69,6 +70,13 @@ def penalties(value: Any) -> tuple[float, ...]:
         return tuple(penalty(item) for item in _items(value))
     except ValueError:
         raise ValueError("one number (0 or more, or inf) for each level, such as 1,5") from None
+
+
+def day(value: Any) -> date:
+    try:
+        return date.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError("a date, such as 2025-03-31") from None
 
 
 def word_or(words: tuple[str, ...], otherwise: Parser) -> Parser:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import pickle
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -18,10 +18,12 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
+from hanova_spark.core.cells import extra_columns
+from hanova_spark.core.expr import Expr
 from hanova_spark.core.fitting import designs_needed, width_needed
-from hanova_spark.core.folds import fold_columns
 from hanova_spark.core.options import Options
 from hanova_spark.core.projections import EXACT_COLUMNS
+from hanova_spark.core.protocol import Frame
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed import executors
 from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
@@ -53,6 +55,22 @@ class BlocksEngine(PackedEngine):
         # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
         self._blocks = cache(self._by_block(packed) if survey.margins > room / 2 else packed)
         super().__init__(packing, room if survey.margins > room / 2 else math.inf)
+
+    def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
+        tables = super().export(vectors)
+        if (checkpoint := vectors[0].detail.remote) is not None:
+            kept = checkpoint.df.where("number IS NOT NULL")
+            tables["blocks"] = SparkFrame(kept.select("number", *(v.detail.name for v in vectors)))
+        return tables
+
+    def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
+        vectors = super().restore(tables, like)
+        if "blocks" in tables:
+            saved = SparkFrame(self._blocks).fetch(tables["blocks"]).df
+            checkpoint = passing_checkpoint(saved.toDF("number", *(v.detail.name for v in vectors)))
+            for vector in vectors:
+                vector.detail.remote = checkpoint
+        return vectors
 
     def _reduce(
         self,
@@ -129,7 +147,7 @@ def _plan(rows: SparkFrame, options: Options, survey: Survey) -> tuple[Packing, 
         tasks = slots * math.ceil(blocks / TASK_BLOCKS / slots)
         blocks = tasks * max(2, math.ceil(blocks / tasks))
     split = survey.lead_levels_above(split_above(survey.cells, blocks))
-    sums = tuple(fold_columns(options))
+    sums = tuple(extra_columns(options))
     return Packing(len(options.factors), designs, sums, survey.lead, blocks, split), tasks
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 from typing import TYPE_CHECKING
 
+from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.fitting import width_needed
-from hanova_spark.core.folds import fold_columns
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine, Frame
 from hanova_spark.engines.local.frame import LocalFrame
@@ -46,7 +46,7 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
         return name, SqlEngine(rows, options)
     if name == "blocks":
         return name, BlocksEngine(rows, options, survey)
-    cells = rows.pool(options.cell_columns, fold_columns(options))
+    cells = rows.pool(options.cell_columns, extra_columns(options))
     return name, MemoryEngine(cells.to_local(), options)
 
 

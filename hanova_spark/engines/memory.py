@@ -7,8 +7,8 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.fitting import designs_needed, width_needed
-from hanova_spark.core.folds import fold_columns
 from hanova_spark.core.options import Options
 from hanova_spark.engines.local.codes import codes_of
 from hanova_spark.engines.local.frame import LocalFrame
@@ -52,5 +52,5 @@ def _plan(rows: LocalFrame, options: Options) -> Packing:
     blocks = block_count(min(rows.length, math.prod(levels)), designs, width_needed(options))
     sizes = np.bincount(codes_of(factors[lead]), minlength=levels[lead])
     oversized = factors[lead].dictionary.filter(sizes > split_above(rows.length, blocks))
-    sums = tuple(fold_columns(options))
+    sums = tuple(extra_columns(options))
     return Packing(len(factors), designs, sums, lead, blocks, tuple(hash_text(oversized).tolist()))

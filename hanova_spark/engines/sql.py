@@ -21,10 +21,10 @@ import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from hanova_spark.core.cells import STATISTICS
-from hanova_spark.core.expr import Design, Expr, Floats, column, find
-from hanova_spark.core.folds import fold_columns
+from hanova_spark.core.cells import STATISTICS, extra_columns
+from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
 from hanova_spark.core.options import Options
+from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, term_id
 from hanova_spark.engines.spark.compile import to_sql
 from hanova_spark.engines.spark.frame import SparkFrame, is_broadcastable
@@ -44,15 +44,17 @@ class Stored:
 
 
 class SqlEngine:
+    layout = "by key"
+
     def __init__(self, rows: SparkFrame, options: Options) -> None:
         self._labels = options.cell_columns
-        self._numbers = [*STATISTICS, *fold_columns(options)]
+        self._numbers = [*STATISTICS, *extra_columns(options)]
         self._names = (f"v{serial}" for serial in itertools.count())
         self._counts: dict[Term, int] = {}
 
         hashes = [f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self._labels)]
         key = f"xxhash64({', '.join(f'xxhash64({name})' for name in self._labels)}) AS key"
-        pooled = rows.pool(self._labels, fold_columns(options)).df.selectExpr("*", *hashes, key)
+        pooled = rows.pool(self._labels, extra_columns(options)).df.selectExpr("*", *hashes, key)
         cells = cache(pooled)
         count = cells.count()
         self._tasks = 1
@@ -75,13 +77,23 @@ class SqlEngine:
                 margins, known = self._select(margins, exprs, known, "key", "term")
                 checkpoint = passing_checkpoint(margins, eager=not over_margins)
                 margins = self._narrow(checkpoint.df)
-                kept = [
-                    Expr("stored", (), Stored(checkpoint, tuple(known[e])), e.width, e.design)
-                    for e in keep
-                ]
+                kept = [stored(Stored(checkpoint, tuple(known[e])), e) for e in keep]
             if over_margins:
                 sums |= _add_up(margins, known, over_margins)
         return kept, [sums[total] for total in totals]
+
+    def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
+        columns = [name for vector in vectors for name in vector.detail.columns]
+        margins = vectors[0].detail.margins.df.select("key", "term", *columns)
+        return {"margins": SparkFrame(margins)}
+
+    def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
+        names = [tuple(next(self._names) for _ in range(vector.width)) for vector in like]
+        saved = SparkFrame(self._cells).fetch(tables["margins"]).df
+        checkpoint = passing_checkpoint(saved.toDF("key", "term", *itertools.chain(*names)))
+        return [
+            stored(Stored(checkpoint, own), vector) for own, vector in zip(names, like, strict=True)
+        ]
 
     def margin_counts(self, design: Design) -> list[int]:
         if any(term not in self._counts for term in design.terms):

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 class Files(Protocol):
+    can_delete: bool
+
     def list(self, path: str) -> dict[str, int]:
         """The size of each visible file below a path, by relative name. A file's own name is ""."""
 
@@ -42,6 +44,16 @@ def open_files(path: str, spark: SparkSession | None) -> tuple[Files, str]:
             f"{path} is not a local path, so it needs Spark. Use the Spark interface."
         )
     return LocalFiles(), str(local_path(path))
+
+
+def replace_text(path: str, text: str, spark: SparkSession | None) -> None:
+    files, target = open_files(path, spark)
+    draft = temporary_beside(target)
+    try:
+        files.create(draft, text)
+        files.move(draft, target)
+    finally:
+        files.delete(draft)
 
 
 def is_local_path(path: str) -> bool:
@@ -71,6 +83,8 @@ def temporary_beside(path: str) -> str:
 
 
 class LocalFiles:
+    can_delete = True
+
     def list(self, path: str) -> dict[str, int]:
         root = local_path(path)
         if root.is_file():

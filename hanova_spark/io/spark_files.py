@@ -30,6 +30,8 @@ def literal(path: str) -> str:
 
 
 class HadoopFiles:
+    can_delete = True
+
     def __init__(self, spark: SparkSession, path: str) -> None:
         jvm: Any = spark._jvm
         self.jvm, self.path = jvm, jvm.org.apache.hadoop.fs.Path
@@ -97,6 +99,8 @@ class HadoopFiles:
 
 class ConnectFiles:
     """A client can only read and write DataFrames, so a file is a folder of one part."""
+
+    can_delete = False
 
     def __init__(self, spark: SparkSession) -> None:
         self.spark = spark

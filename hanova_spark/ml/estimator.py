@@ -9,6 +9,7 @@ from pyspark.sql import DataFrame
 from hanova_spark.engines.spark.frame import spark_table
 from hanova_spark.ml.model import HanovaModel
 from hanova_spark.ml.params import HanovaParams
+from hanova_spark.model.resuming import Checkpoints
 from hanova_spark.model.training import fit, warn_if_unconverged
 
 
@@ -30,7 +31,11 @@ class Hanova(
         self.setParams(**params)
 
     def _fit(self, dataset: DataFrame) -> HanovaModel:
-        model = fit(spark_table(dataset), self._options())
+        folder = self.getOrDefault("checkpointDir")
+        checkpoints = Checkpoints(folder, dataset.sparkSession) if folder else None
+        model = fit(spark_table(dataset), self._options(), checkpoints)
+        if checkpoints is not None:
+            checkpoints.clear()
         warn_if_unconverged(model.summary)
         fitted = HanovaModel(model, dataset.sparkSession)
         fitted._resetUid(self.uid)

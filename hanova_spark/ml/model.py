@@ -106,9 +106,8 @@ class _Writer(MLWriter):
 
 class _Reader(MLReader[HanovaModel]):
     def load(self, path: str) -> HanovaModel:
-        store = ModelStore(path, self.sparkSession)
-        version = store.version()
-        stage = HanovaModel(store.load(version), self.sparkSession)
+        version, model = ModelStore(path, self.sparkSession).open()
+        stage = HanovaModel(model, self.sparkSession)
         if saved := version.manifest.get("stage"):
             stage._resetUid(saved["uid"])
             stage.setParams(**saved["params"])

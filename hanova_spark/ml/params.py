@@ -31,9 +31,13 @@ def _param_name(option: str) -> str:
 
 
 PARAM_OPTIONS = {_param_name(name): option for name, option in OPTIONS.items()}
+del PARAM_OPTIONS["halfLife"]  # only the update command lets data fade
 OUTPUT_PARAMS = {
     "predictionCol": ("the column of predictions", "prediction"),
     "cellWeightCol": ("if set, a column for the weight of each row's cell in the fit", None),
+}
+_OTHER_PARAMS = OUTPUT_PARAMS | {
+    "checkpointDir": ("if set, a folder from which an interrupted fit resumes", None),
 }
 
 
@@ -43,14 +47,14 @@ class HanovaParams(Params):
     def __init__(self) -> None:
         super().__init__()
         defaults = {name: option.default for name, option in PARAM_OPTIONS.items()}
-        defaults |= {name: default for name, (_, default) in OUTPUT_PARAMS.items()}
+        defaults |= {name: default for name, (_, default) in _OTHER_PARAMS.items()}
         defaults |= {"labelCol": "label", "factorCols": None}
         self._setDefault(**defaults)
 
     def setParams(self, **params: Any) -> Self:
         for name in params:
-            if name not in PARAM_OPTIONS and name not in OUTPUT_PARAMS:
-                known = [*PARAM_OPTIONS, *OUTPUT_PARAMS]
+            if name not in PARAM_OPTIONS and name not in _OTHER_PARAMS:
+                known = [*PARAM_OPTIONS, *_OTHER_PARAMS]
                 raise TypeError(f"There is no param {name!r}. {suggest(name, known)}")
         return self._set(**params)
 
@@ -86,5 +90,5 @@ def _declare(name: str, doc: str, converter: Any, option: Option | None = None) 
 
 for _name, _option in PARAM_OPTIONS.items():
     _declare(_name, _option.help, partial(_convert, _option), _option)
-for _name, (_doc, _) in OUTPUT_PARAMS.items():
+for _name, (_doc, _) in _OTHER_PARAMS.items():
     _declare(_name, _doc, TypeConverters.toString)

@@ -7,7 +7,9 @@ manifest does, so a reader never sees half of one, and a failed save changes not
 from __future__ import annotations
 
 import json
+import math
 import re
+import time
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -43,6 +45,15 @@ class Version:
     manifest: Mapping[str, Any]
     summary: Summary
 
+    @property
+    def folders(self) -> set[str]:
+        return {entry["path"].split("/")[1] for entry in self.manifest["tables"].values()}
+
+
+def folder_time(name: str) -> float:
+    """When a folder of tables was begun, which its name starts with. Any other is never old."""
+    return int(name[:10], 16) if re.fullmatch("[0-9a-f]{32}", name) else math.inf
+
 
 class ModelStore:
     def __init__(self, path: str, spark: SparkSession | None = None) -> None:
@@ -53,12 +64,16 @@ class ModelStore:
         names = self.files.list(f"{self.root}/versions")
         return sorted({int(found[1]) for name in names if (found := _MANIFEST.match(name))})
 
-    def version(self, number: int | None = None) -> Version:
-        """The given version, or else the latest."""
+    def require_numbers(self) -> list[int]:
         numbers = self.numbers()
         if not numbers:
             found = "has no saved model" if self.files.list(self.root) else "is missing or empty"
             raise HanovaError(f"The model folder {self.path} {found}. Check the path, or fit one.")
+        return numbers
+
+    def version(self, number: int | None = None) -> Version:
+        """The given version, or else the latest."""
+        numbers = self.require_numbers()
         if number is not None and number not in numbers:
             listed = ", ".join(map(str, numbers))
             raise HanovaError(f"The model {self.path} has no version {number}. It has {listed}.")
@@ -67,7 +82,7 @@ class ModelStore:
             manifest = json.loads(self.files.read_text(self.manifest_path(number)))
             self._check_format(manifest)
             summary = Summary.from_json(manifest["summary"])
-            for name in ["cells", "levels", *manifest["tables"]]:
+            for name in [*summary.table_names, *manifest["tables"]]:
                 dict(manifest["tables"][name]["files"])
         except _NewerFormat:
             raise
@@ -77,8 +92,21 @@ class ModelStore:
             ) from None
         return Version(number, manifest, summary)
 
-    def load(self, version: Version | None = None) -> Model:
-        version = version or self.version()
+    def load(self) -> Model:
+        return self.open()[1]
+
+    def open(self, number: int | None = None) -> tuple[Version, Model]:
+        while True:
+            chosen = number or self.require_numbers()[-1]
+            try:
+                version = self.version(chosen)
+                return version, self._read(version)
+            except (HanovaError, OSError):
+                # A writer may have published a newer version and pruned this one under us.
+                if number is not None or chosen in self.numbers():
+                    raise
+
+    def _read(self, version: Version) -> Model:
         self.check_tables(version)
         tables: dict[str, Frame] = {}
         for name, entry in version.manifest["tables"].items():
@@ -118,7 +146,7 @@ class ModelStore:
     def save(self, model: Model, after: int | None = None, **details: Any) -> int:
         """Publish a new version. With ``after``, only if that one is still the latest."""
         self.check_writable()
-        folder = f"tables/{uuid.uuid4().hex}"
+        folder = f"tables/{int(time.time()):010x}{uuid.uuid4().hex[:22]}"
         try:
             tables = {}
             for name, frame in model.tables.items():
@@ -168,7 +196,7 @@ class ModelStore:
 
     def _damaged(self, fault: str) -> HanovaError:
         return HanovaError(
-            f"The model {self.path} is damaged: {fault}. Restore it from a copy, or fit it again."
+            f"The model {self.path} is damaged: {fault}. Go back a version with 'hanova rollback', or fit it again."
         )
 
 

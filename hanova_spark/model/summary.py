@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from hanova_spark.core.options import Options
@@ -45,6 +45,8 @@ class Summary:
     units: int | None = None
     unit_variance: float | None = None
     rating_variance: float | None = None
+    batches: list[str] = field(default_factory=list)  # the ids of those that the model holds
+    as_of: str | None = None  # the date of the latest, if they have dates
 
     def terms(self, level: LevelRecord) -> dict[Term, int]:
         """A level's terms, each with its number of margins."""
@@ -54,6 +56,16 @@ class Summary:
     @property
     def has_cell_step(self) -> bool:
         return self.cell_lambda < math.inf
+
+    @property
+    def table_names(self) -> list[str]:
+        has_effects = not all(level.skipped for level in self.levels)
+        return [
+            "cells",
+            "levels",
+            *["effects"] * has_effects,
+            *["units"] * (self.units is not None),
+        ]
 
     def to_json(self) -> dict[str, Any]:
         options, record = self.options, asdict(self)

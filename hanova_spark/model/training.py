@@ -9,6 +9,7 @@ from dataclasses import replace
 from hanova_spark.core.cells import n
 from hanova_spark.core.errors import ConvergenceWarning, counted
 from hanova_spark.core.expr import column
+from hanova_spark.core.fading import with_fading
 from hanova_spark.core.fitting import Fit, factor_design, fit_cells
 from hanova_spark.core.folds import deal, fold_columns
 from hanova_spark.core.levels import Level
@@ -19,31 +20,39 @@ from hanova_spark.core.units import Units, gather_units
 from hanova_spark.engines.choice import open_engine
 from hanova_spark.engines.scope import scope
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.resuming import Checkpoints, surviving_losses
 from hanova_spark.model.summary import LevelRecord, Summary
 
 log = logging.getLogger(__name__)
 
 
-def fit(table: Table, options: Options) -> Model:
+def fit(table: Table, options: Options, checkpoints: Checkpoints | None = None) -> Model:
     with scope():
         reused = options.unit is not None or options.lambdas == "cv"
         rows, counts = read_rows(table, options, reused)
-        return fit_rows(rows, counts, options)
+        return fit_rows(with_fading(rows, options), counts, options, checkpoints)
 
 
-def fit_rows(rows: Frame, counts: RowCounts, options: Options) -> Model:
+def fit_rows(
+    rows: Frame, counts: RowCounts, options: Options, checkpoints: Checkpoints | None
+) -> Model:
     """Fit checked rows, or cells or units that earlier rows were pooled into."""
+    if checkpoints is not None:
+        checkpoints.claim(rows, options)
     units = None
     if options.unit is not None:
         units = gather_units(rows, options)
-        rows = units.as_rows()
+        rows = units.as_rows(options)
     if options.lambdas == "cv" and fold_columns(options)[0] not in rows.columns:
         rows = deal(rows, options).cached()
 
     engine_name, engine = open_engine(rows, units.count if units else counts.used, options)
-    fitted = fit_cells(engine, options)
-    summary = _summarise(fitted, counts, engine_name, options)
-    tables = _tables(fitted, options)
+
+    def solve(engine: Engine) -> tuple[Summary, dict[str, Frame]]:
+        fitted = fit_cells(engine, options)
+        return _summarise(fitted, counts, engine_name, options), _tables(fitted, options)
+
+    summary, tables = surviving_losses(solve, engine, checkpoints)
     if units is not None:
         tables["units"] = _unit_table(units, tables["cells"], summary)
         variances = {"unit_variance": units.unit_variance, "rating_variance": units.rating_variance}

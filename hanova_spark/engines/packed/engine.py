@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hanova_spark.core.expr import Design, Expr, Floats, column, find
+from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import term_id
 from hanova_spark.engines.local.codes import Codes
@@ -19,7 +20,7 @@ from hanova_spark.engines.local.evaluate import Evaluator
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed import work
 from hanova_spark.engines.packed.packing import Block, Packing
-from hanova_spark.engines.packed.passes import Context, Layout, Output, Stored
+from hanova_spark.engines.packed.passes import KEPT, Context, Layout, Output, Stored
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class PackedEngine(ABC):
     def __init__(self, packing: Packing, driver_margins: float) -> None:
         """A design with more than ``driver_margins`` leaves its owned margins with the blocks."""
         self.packing = packing
-        self._names = (f"kept_{serial}" for serial in itertools.count())
+        self._names = (f"{KEPT}{serial}" for serial in itertools.count())
         self._layouts: dict[Design, Layout] = {}
         self._counts: dict[Design, list[int]] = {}
         self._first_blocks: dict[Design, Codes] = {}
@@ -62,6 +63,10 @@ class PackedEngine(ABC):
             self._counts[design] = [int(counts[each]) for each in ids]
             self._first_blocks[design] = first_blocks[shared]
             self._shared_terms[design] = terms[shared]
+        arrangement = [(each.owned_starts, each.driver_rows) for each in self._layouts.values()]
+        self.layout = hashlib.sha256(
+            repr((packing, list(census.notes), arrangement)).encode()
+        ).hexdigest()
 
     @abstractmethod
     def _reduce(
@@ -107,13 +112,26 @@ class PackedEngine(ABC):
         kept = []
         for name, expr in zip(names, keep, strict=True):
             assert expr.design is not None
-            stored = Stored(name, held[expr.design].full(expr), remote)
-            kept.append(Expr("stored", (), stored, expr.width, expr.design))
+            kept.append(stored(Stored(name, held[expr.design].full(expr), remote), expr))
         sums = [
             from_blocks[total] + (held[total.design].total(total) if total.design else 0.0)
             for total in totals
         ]
         return kept, [np.asarray(total) for total in sums]
+
+    def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
+        held = np.hstack([vector.detail.held for vector in vectors])
+        columns = {f"value_{j}": held[:, j] for j in range(held.shape[1])}
+        return {"driver": LocalFrame({"row": np.arange(len(held)), **columns}, len(held))}
+
+    def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
+        saved = LocalFrame({}, 0).fetch(tables["driver"]).sorted("row")
+        held = np.column_stack([saved.data[name] for name in saved.columns[1:]])
+        parts = np.hsplit(held, np.cumsum([vector.width for vector in like])[:-1])
+        return [
+            stored(Stored(next(self._names), np.ascontiguousarray(part)), vector)
+            for part, vector in zip(parts, like, strict=True)
+        ]
 
     def gram(self, design: Design, values: Expr) -> tuple[Floats, Floats]:
         (sums,), _ = self.run(keep=[design.margin_sums(values)])

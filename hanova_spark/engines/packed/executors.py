@@ -11,11 +11,12 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed.packing import Block, Packing
-from hanova_spark.engines.packed.passes import Output, reduce_by_position
+from hanova_spark.engines.packed.passes import KEPT, Output, reduce_by_position
 
 Batches = Iterable[pa.RecordBatch]
 
@@ -78,19 +79,30 @@ def unpack_pieces(batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 def _row(number: int, /, **values: Any) -> pa.RecordBatch:
-    packed = {
-        name: pa.array([pickle.dumps(value, 5)], pa.binary()) for name, value in values.items()
-    }
+    packed = {name: pa.array([_dump(name, value)], pa.binary()) for name, value in values.items()}
     return pa.record_batch({"number": pa.array([number], pa.int32()), **packed})
 
 
 def _rows(batches: Batches) -> Iterator[dict[str, Any]]:
     for batch in batches:
         for i in range(batch.num_rows):
-            yield {
-                name: values[i].as_py() if name == "number" else pickle.loads(values[i].as_buffer())
-                for name, values in zip(batch.schema.names, batch.columns, strict=True)
-            }
+            yield {name: _load(name, batch[name][i]) for name in batch.schema.names}
+
+
+def _dump(name: str, value: Any) -> bytes:
+    # Kept values can be saved in a checkpoint folder, and nothing read from one is unpickled.
+    if name.startswith(KEPT):
+        return np.array(value.shape, np.int64).tobytes() + value.astype(float, copy=False).tobytes()
+    return pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
+
+
+def _load(name: str, value: pa.Scalar) -> Any:
+    if name == "number":
+        return value.as_py()
+    if name.startswith(KEPT):
+        words = np.frombuffer(value.as_buffer(), float)
+        return words[2:].reshape(words[:2].view(np.int64))
+    return pickle.loads(value.as_buffer())
 
 
 def _padded(batch: pa.RecordBatch, schema: pa.Schema) -> pa.RecordBatch:

@@ -17,6 +17,7 @@ from hanova_spark.engines.local.evaluate import Evaluator
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed.packing import Block, Index
 
+KEPT = "kept_"  # how the names of kept values start
 REDUCERS = {"sum": np.add, "min": np.minimum}
 
 

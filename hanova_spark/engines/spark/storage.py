@@ -47,8 +47,7 @@ class Checkpoint:
 def passing_checkpoint(df: DataFrame, eager: bool = True) -> Checkpoint:
     """A checkpoint that ends with the work in hand at the latest, even if a traceback holds it."""
     checkpoint = Checkpoint(df, eager)
-    finalizer = checkpoint._finalizer
-    free_afterwards(lambda: (pending := finalizer.detach()) and _free(*pending[2]))
+    free_afterwards(functools.partial(_free_now, checkpoint._finalizer))
     return checkpoint
 
 
@@ -62,6 +61,12 @@ def _dropped() -> SimpleQueue[DataFrame]:
 
     threading.Thread(target=free_each, name="hanova-cleanup", daemon=True).start()
     return queue
+
+
+def _free_now(finalizer: weakref.finalize) -> None:
+    if pending := finalizer.detach():
+        _, _, (df,), _ = pending
+        _free(df)
 
 
 def _free(checkpointed: DataFrame) -> None:

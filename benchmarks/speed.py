@@ -1,0 +1,90 @@
+"""The speed table on local[2], beside plain Spark backfitting and one-core SciPy."""
+
+from __future__ import annotations
+
+import subprocess
+import sys
+import tempfile
+from functools import cache
+
+import numpy as np
+import pyarrow.parquet as pq
+
+from benchmarks.baselines import plain_spark_sweeps, scipy_fit
+from benchmarks.harness import GIVEN, HERE, fit, read, record, run_cases, speed_path, start_spark, timed
+from hanova_spark.core.expr import column
+from hanova_spark.io.write import write_table
+from hanova_spark.model.prediction import predict
+from hanova_spark.model.store import ModelStore
+
+spark = cache(start_spark)
+
+
+def plain_backfitting(path: str) -> dict:
+    """One timed sweep at each level, times the sweeps that backfitting needs on this table."""
+    sweeps = [level.iterations for level in fit(path, solver="backfit").model.summary.levels]
+    seconds = plain_spark_sweeps(spark(), path, "abcd", GIVEN["lambdas"])
+    for rdd in spark().sparkContext._jsc.getPersistentRDDs().values():
+        rdd.unpersist()
+    return {"sweeps": sweeps, "sweep_seconds": seconds, "seconds": float(np.dot(sweeps, seconds))}
+
+
+def ten_million() -> None:
+    path = speed_path(10)
+    scipy_seconds, fitted = timed(lambda: scipy_fit(path, "abcd", GIVEN["lambdas"]))
+    residual = pq.read_table(path, columns=["y"])["y"].to_numpy() - fitted
+
+    def report(name: str, run, **ratios) -> None:
+        squares = (column("y") - column("estimate")) ** 2
+        agreement = run.model.tables["cells"].totals(s=squares)["s"] / (residual @ residual)
+        over_scipy = run.seconds / scipy_seconds
+        record(name, **run.figures(), over_scipy=over_scipy, squares_over_scipy=agreement, **ratios)
+
+    record("scipy", seconds=scipy_seconds)
+    report("memory", fit(path))
+    blocks = fit(path, spark(), engine="blocks")
+    report("blocks", blocks)
+    estimated = {"lambdas": "auto", "cell_lambda": "auto", "noise_variance": 1}
+    automatic = fit(path, spark(), engine="blocks", **estimated)
+    record("automatic", **automatic.figures(), over_given=automatic.seconds / blocks.seconds)
+    del automatic
+    predicting(path, blocks.model)
+    plain = plain_backfitting(path)
+    record("plain-10", **plain, over_blocks=plain["seconds"] / blocks.seconds)
+
+
+def predicting(path: str, model) -> None:
+    names = {"prediction": "prediction", "cell_weight": "cell_weight"}
+    with tempfile.TemporaryDirectory() as folder:
+        store = ModelStore(f"{folder}/model", spark())
+        saving, _ = timed(lambda: store.save(model))
+
+        def write(table) -> None:
+            write_table(table, f"{folder}/out.parquet", spark())
+
+        copying = min(timed(lambda: write(read(path, spark())))[0] for _ in range(2))
+        seconds, _ = timed(lambda: write(predict(store.load(), read(path, spark()), names, "")))
+    record("predict", seconds=seconds, copying=copying, ratio=seconds / copying, saving=saving)
+
+
+def sql() -> None:
+    run = fit(speed_path(2), spark(), engine="sql")
+    record("sql", **run.figures())
+    plain = plain_backfitting(speed_path(2))
+    record("plain-2", **plain, over_sql=plain["seconds"] / run.seconds)
+
+
+def start_up() -> None:
+    def best(*arguments: str) -> float:
+        command = [sys.executable, *arguments]
+        return min(timed(lambda: subprocess.run(command, check=True, capture_output=True))[0] for _ in range(5))
+
+    rows = str(HERE.parent / "tests" / "data" / "example" / "rows.csv")
+    with tempfile.TemporaryDirectory() as model:
+        fitting = best("-m", "hanova_spark", "fit", rows, "--factors=a,b,c", "--response=y", "--model", model)
+    importing, helping = best("-c", "import pandas, scipy.sparse"), best("-m", "hanova_spark", "--help")
+    record("start-up", importing=importing, fit_ratio=fitting / importing, help_ratio=helping / importing)
+
+
+if __name__ == "__main__":
+    run_cases(start_up, ten_million, sql)

@@ -1,0 +1,31 @@
+# Drives jobs/hanova_dag.py and 'hanova nightly'. The paths are those of docker-compose.yml.
+# {date} stands for the run's date. The driver and every executor must see each path.
+
+batch: /data/days/{date}.parquet     # the day's rows
+holdout: /data/holdout.parquet       # trusted rows that no batch contains, for the gate
+to_score: /data/holdout.parquet      # the rows to predict
+scores: /data/scores/{date}.parquet
+model: /data/model
+work: /data/work                     # candidates, checkpoints, and a JSON summary of each step
+keep: 14                             # versions of the model
+
+# The checks. A run that fails one stops, and the published model stays as it is.
+min_rows: 1000
+max_rmse_ratio: 1.02  # the candidate's held-out RMSE over the published model's
+
+# The first fit. Later nights update that model, with the options that it was fitted with.
+factors: [carrier, dest, month, hour]
+response: arr_delay
+# half_life: 90  # days after which a row counts half
+
+airflow:
+  dag_id: hanova_nightly
+  schedule: "@daily"
+  start_date: 2013-01-01
+  end_date: 2013-01-03  # the sample has three days; leave this out for a table of your own
+  catchup: true
+  connection: spark_default  # the Airflow connection that names the Spark master
+  retries: 2
+  # py_files: /data/hanova_spark.zip  # from 'hanova archive', if executors lack the package
+  spark:
+    spark.sql.shuffle.partitions: 8

@@ -1,0 +1,66 @@
+"""Run one step of the nightly pipeline, as the Airflow DAG does.
+
+    check      the day's rows can be read, are valid, and are enough
+    candidate  fit a first model, or update the published one, in the work folder
+    gate       compare the candidate with the published model on held-out rows
+    publish    make a candidate that passed the new version of the model
+    score      predict with the published model
+
+Every step can be repeated. {date} in a path stands for the date:
+
+    hanova nightly gate --conf conf/nightly.yaml --date 2013-01-02
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from hanova_spark.cli import publishing
+from hanova_spark.cli.arguments import FORMAT, MODEL, REQUIRED
+from hanova_spark.cli.runtime import Runtime
+from hanova_spark.core import values
+from hanova_spark.core.options import OPTIONS, Option
+
+STEPS = ("check", "candidate", "gate", "publish", "score")
+PATHS = (
+    Option("batch", REQUIRED, values.name, "PATH", "the day's rows"),
+    Option("holdout", REQUIRED, values.name, "PATH", "trusted rows that no batch contains"),
+    Option("to_score", REQUIRED, values.name, "PATH", "the rows to predict"),
+    Option("scores", REQUIRED, values.name, "PATH", "where their predictions go"),
+    Option("work", REQUIRED, values.name, "DIR", "for candidates, checkpoints and summaries"),
+    MODEL,
+)
+USAGE = "STEP --conf FILE --date YYYY-MM-DD"
+ARGUMENTS = {
+    "the run": (
+        Option("step", REQUIRED, values.one_of(*STEPS), "STEP", ", ".join(STEPS)),
+        replace(publishing.DATE, default=REQUIRED, help="the day, which is also the batch's id"),
+        *PATHS,
+        FORMAT,
+        publishing.KEEP,
+    ),
+    "the checks": (
+        Option("min_rows", 1, values.whole(1), "N", "the fewest usable rows in a batch"),
+        Option(
+            "max_rmse_ratio",
+            1.02,
+            values.positive,
+            "R",
+            "the most that the candidate's held-out RMSE may be, over the published model's",
+        ),
+    ),
+    "the first fit": tuple(OPTIONS.values()),
+}
+
+
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
+    from hanova_spark.cli.pipeline import Night
+
+    for option in PATHS:
+        setattr(args, option.name, getattr(args, option.name).replace("{date}", str(args.date)))
+    args.summary = args.summary or f"{args.work}/{args.date}/{args.step}.json"
+    reads = [args.batch, args.holdout, args.to_score, args.model]
+    runtime.spark_if_needed(reads, [args.scores, args.work])
+    return getattr(Night(args, runtime), args.step)()

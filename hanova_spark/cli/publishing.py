@@ -1,0 +1,71 @@
+"""What the commands that write a model share."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from hanova_spark.cli.arguments import switch
+from hanova_spark.cli.failures import NotConverged
+from hanova_spark.cli.runtime import Runtime
+from hanova_spark.core import values
+from hanova_spark.core.options import Option
+
+if TYPE_CHECKING:
+    from hanova_spark.model.fitted import Model
+    from hanova_spark.model.resuming import Checkpoints
+    from hanova_spark.model.store import ModelStore
+
+log = logging.getLogger(__name__)
+
+BATCH_ID = Option(
+    "batch_id", None, values.name, "ID", "names these rows, so that they are never added twice"
+)
+DATE = Option("date", None, values.day, "YYYY-MM-DD", "the date of these rows, for --half-life")
+KEEP = Option("keep", None, values.whole(1), "N", "delete all but the latest N versions")
+CHECKPOINT = Option(
+    "checkpoint", None, values.name, "DIR", "save progress here, and resume from it after a crash"
+)
+ALLOW_UNCONVERGED = switch("allow_unconverged", "save the model even if it did not converge")
+SAVING = (DATE, KEEP, CHECKPOINT, ALLOW_UNCONVERGED)
+
+
+@contextmanager
+def checkpointing(args: SimpleNamespace, runtime: Runtime) -> Iterator[Checkpoints | None]:
+    """The checkpoint is kept until the model is saved, or the fit has run its whole course."""
+    from hanova_spark.model.resuming import Checkpoints
+    from hanova_spark.model.store import VersionTaken
+
+    if args.checkpoint is None:
+        yield None
+        return
+    checkpoints = Checkpoints(args.checkpoint, runtime.spark)
+    try:
+        yield checkpoints
+    except (NotConverged, VersionTaken):
+        checkpoints.clear()
+        raise
+    checkpoints.clear()
+
+
+def require_convergence(model: Model, args: SimpleNamespace) -> None:
+    from hanova_spark.model.training import unconverged_message
+
+    if model.summary.unconverged and not args.allow_unconverged:
+        cure = "Nothing was saved; --allow-unconverged saves it as it is."
+        raise NotConverged(f"{unconverged_message(model.summary)} {cure}")
+    if model.summary.unconverged:
+        log.warning(unconverged_message(model.summary))
+
+
+def published(store: ModelStore, number: int, model: Model, keep: int | None) -> dict[str, Any]:
+    """Announce a new version, drop old ones, and give the result for the run's summary."""
+    from hanova_spark.model.history import prune
+
+    log.info("Saved version %d of %s", number, store.path)
+    if keep is not None:
+        prune(store, keep)
+    return model.summary.to_json() | {"version": number}

@@ -1,0 +1,70 @@
+"""Add a batch of rows to a model, and refit it without the old rows.
+
+The result is that of fitting all the rows at once. A batch id that the model already holds changes
+nothing, so a retry is safe:
+
+    hanova update 2025-03-31.csv --model model --batch-id 2025-03-31
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from hanova_spark.cli import publishing
+from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL, REQUIRED
+from hanova_spark.cli.runtime import Runtime
+from hanova_spark.cli.show import describe
+from hanova_spark.core.options import OPTIONS
+
+if TYPE_CHECKING:
+    from hanova_spark.core.options import Options
+
+log = logging.getLogger(__name__)
+
+# The other options shaped the stored cells, or are the model itself, so they need a new fit.
+CHANGEABLE = ("half_life", "engine", "tol", "max_iter")
+USAGE = "INPUT --model DIR --batch-id ID [options]"
+ARGUMENTS = {
+    "files": (INPUT, FORMAT, MODEL, replace(publishing.BATCH_ID, default=REQUIRED)),
+    "options that default to the model's own": tuple(
+        replace(OPTIONS[name], default=None) for name in CHANGEABLE
+    ),
+    "saving": publishing.SAVING,
+}
+
+
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
+    from hanova_spark.model.store import ModelStore, VersionTaken
+    from hanova_spark.model.updating import Batch, update
+
+    runtime.spark_if_needed([args.input, args.model], [args.checkpoint])
+    while True:
+        summary = ModelStore(args.model, runtime.spark).version().summary
+        options = changed_options(summary.options, args)
+        if options.engine in ("blocks", "sql") and args.batch_id not in summary.batches:
+            runtime.require_spark()
+        store = ModelStore(args.model, runtime.spark)
+        base, model = store.open()
+        if args.batch_id in base.summary.batches:
+            log.info("The model already holds batch %s, so nothing was changed.", args.batch_id)
+            return {"version": base.number, "already_applied": True}
+        try:
+            with publishing.checkpointing(args, runtime) as checkpoints:
+                batch = Batch(args.batch_id, args.date)
+                options = changed_options(base.summary.options, args)
+                model = update(model, runtime.read(args.input), batch, options, checkpoints)
+                publishing.require_convergence(model, args)
+                number = store.save(model, after=base.number, action="update")
+        except VersionTaken:
+            log.warning("Another writer published first. Adding the batch to its version instead.")
+            continue
+        print(describe(model.summary))
+        return publishing.published(store, number, model, args.keep)
+
+
+def changed_options(options: Options, args: SimpleNamespace) -> Options:
+    given = {name: getattr(args, name) for name in CHANGEABLE}
+    return replace(options, **{name: value for name, value in given.items() if value is not None})

@@ -1,0 +1,192 @@
+"""Surviving the loss of an executor or of the driver, without the solvers knowing.
+
+A fit is a fixed sequence of engine runs, steered only by the totals that they return. So the totals
+so far and the vectors still in use are its whole state. To resume, the fit starts again and is
+answered from that record, which costs nothing, until it reaches the run where it stopped.
+"""
+
+from __future__ import annotations
+
+import json
+import logging
+import time
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, TypeVar
+from weakref import WeakValueDictionary
+
+import numpy as np
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.expr import Expr, Floats, apply, column, hashed, stored, uniform
+from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.io import parquet
+from hanova_spark.io.files import open_files
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
+MAX_RESTARTS = 5
+WORK_BETWEEN_SAVES = 4  # times the cost of a save, so that saving adds at most a quarter
+
+
+def surviving_losses(
+    work: Callable[[Engine], Result], engine: Engine, checkpoints: Checkpoints | None
+) -> Result:
+    """Spark rebuilds lost cells, but not coefficients that were kept on a lost executor."""
+    restarts = 0
+    while True:
+        try:
+            return work(checkpoints.attach(engine) if checkpoints else engine)
+        except Exception as error:
+            restarts += 1
+            if "Checkpoint block" not in str(error) or restarts > MAX_RESTARTS:
+                raise
+        since = "the last checkpoint" if checkpoints else "the start (--checkpoint avoids that)"
+        log.warning("An executor was lost with coefficients on it. Solving again from %s.", since)
+
+
+class Checkpoints:
+    """The saved state of one fit, in a subfolder of its own so that nothing else is touched."""
+
+    def __init__(self, path: str, spark: SparkSession | None) -> None:
+        self.path, self.spark = path, spark
+        self.files, root = open_files(path, spark)
+        if not self.files.can_delete:
+            raise HanovaError("Checkpoints need to delete files, which Spark Connect cannot do.")
+        self.root = f"{root}/hanova-checkpoint"
+        self.identity: dict[str, Any] = {}
+
+    def claim(self, rows: Frame, options: Options) -> None:
+        """Refuse the saved state of any fit but that of these rows with these options."""
+        self.identity = {"options": options.to_json(), "data": _fingerprint(rows)}
+        if (state := self._latest()) is None:
+            return
+        changed = [
+            OPTIONS[name].flag
+            for name, value in self.identity["options"].items()
+            if state["options"].get(name) != value
+        ]
+        if changed or state["data"] != self.identity["data"]:
+            other = f"other options ({', '.join(changed)})" if changed else "other data"
+            raise HanovaError(
+                f"The checkpoint in {self.path} is of a fit with {other}. "
+                f"Delete {self.root}, or give another --checkpoint."
+            )
+
+    def attach(self, engine: Engine) -> Any:
+        state = self._latest()
+        if state is not None and state["layout"] != engine.layout:
+            log.warning(
+                "Starting afresh: the checkpoint was made with the cells laid out otherwise."
+            )
+            self.clear()
+            state = None
+        if state is not None:
+            log.info(
+                "Resuming from the checkpoint in %s, after pass %d", self.path, len(state["runs"])
+            )
+        return _Recorded(engine, self, state or {"runs": [], "vectors": {}})
+
+    def clear(self) -> None:
+        # The states go first, so that none is ever left pointing at deleted vectors.
+        self.files.delete(f"{self.root}/states")
+        self.files.delete(self.root)
+
+    def write_vectors(self, tables: Mapping[str, Frame]) -> dict[str, Any]:
+        folder = uuid.uuid4().hex
+        for name, table in tables.items():
+            parquet.write(table, f"{self.root}/vectors/{folder}/{name}", self.spark)
+        return {"folder": folder, "tables": list(tables)}
+
+    def read_vectors(self, entry: Mapping[str, Any]) -> dict[str, Frame]:
+        folder = f"{self.root}/vectors/{entry['folder']}"
+        return {name: parquet.read(f"{folder}/{name}", self.spark) for name in entry["tables"]}
+
+    def write_state(self, state: Mapping[str, Any]) -> None:
+        """Commit a state by its one small file, and then drop what it no longer needs."""
+        name = f"{len(state['runs']):09}.json"
+        self.files.create(f"{self.root}/states/{name}", json.dumps(self.identity | {**state}))
+        for older in self.files.list(f"{self.root}/states").keys() - {name}:
+            self.files.delete(f"{self.root}/states/{older}")
+        folders = {file.partition("/")[0] for file in self.files.list(f"{self.root}/vectors")}
+        for unused in folders - {entry["folder"] for entry in state["vectors"].values()}:
+            self.files.delete(f"{self.root}/vectors/{unused}")
+
+    def _latest(self) -> dict[str, Any] | None:
+        names = self.files.list(f"{self.root}/states")
+        if not names:
+            return None
+        try:
+            return json.loads(self.files.read_text(f"{self.root}/states/{max(names)}"))
+        except ValueError:
+            raise HanovaError(f"The checkpoint is damaged. Delete {self.root}.") from None
+
+
+class _Recorded:
+    """An engine whose runs are answered from a saved state, and then added to it."""
+
+    def __init__(self, engine: Engine, checkpoints: Checkpoints, state: Mapping[str, Any]) -> None:
+        self._engine, self._checkpoints = engine, checkpoints
+        self._runs: list[list[list[float]]] = list(state["runs"])
+        self._saved: dict[str, Any] = dict(state["vectors"])  # by the run that made them
+        self._in_use: WeakValueDictionary[tuple[int, int], Expr] = WeakValueDictionary()
+        self._position, self._next_save = 0, 0.0
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._engine, name)
+
+    def run(
+        self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
+    ) -> tuple[list[Expr], list[Floats]]:
+        if self._position < len(self._runs):
+            kept, sums = self._restore(keep), list(map(np.array, self._runs[self._position]))
+            if [len(each) for each in sums] != [total.width for total in totals]:
+                raise HanovaError(
+                    f"The checkpoint is of another fit. Delete {self._checkpoints.root}."
+                )
+        else:
+            if self._in_use and time.monotonic() >= self._next_save:
+                self._save()
+            kept, sums = self._engine.run(keep, totals)
+            self._runs.append([each.tolist() for each in sums])
+        self._in_use.update({(self._position, i): vector for i, vector in enumerate(kept)})
+        self._position += 1
+        return kept, sums
+
+    def _restore(self, keep: Sequence[Expr]) -> list[Expr]:
+        # A vector that was not saved was out of use by then, so it is never read.
+        kept = [stored(None, expr) for expr in keep]
+        if entry := self._saved.get(str(self._position)):
+            tables = self._checkpoints.read_vectors(entry)
+            restored = self._engine.restore(tables, [kept[i] for i in entry["positions"]])
+            for i, vector in zip(entry["positions"], restored, strict=True):
+                kept[i] = vector
+        return kept
+
+    def _save(self) -> None:
+        start, in_use, saved = time.monotonic(), dict(self._in_use), {}
+        for run, keys in groupby(sorted(in_use), key=lambda key: key[0]):
+            positions = [i for _, i in keys]
+            saved[str(run)] = self._saved.get(str(run)) or {
+                "positions": positions,
+                **self._checkpoints.write_vectors(
+                    self._engine.export([in_use[run, i] for i in positions])
+                ),
+            }
+        self._saved = saved
+        self._checkpoints.write_state({"layout": self.layout, "runs": self._runs, "vectors": saved})
+        self._next_save = time.monotonic() + WORK_BETWEEN_SAVES * (time.monotonic() - start)
+
+
+def _fingerprint(rows: Frame) -> list[float]:
+    """Sums of small whole numbers drawn from each row, which are exact in any order of rows."""
+    row = hashed(*(hashed(column(name)) for name in sorted(rows.columns)))
+    draws = {f"draw_{i}": apply("floor", uniform(row, i) * 2**18) for i in range(3)}
+    return list(rows.totals(count=1.0, **draws).values())

@@ -1,0 +1,70 @@
+"""The method in dense algebra, sharing no code with the package. Tests take their answers from it."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+
+def cells_of(rows, factors):
+    rows = rows.assign(w=rows.get("w", 1.0))
+    records = []
+    for labels, group in rows.groupby(factors, dropna=False):
+        mean = np.average(group.y, weights=group.w)
+        records.append((*labels, group.w.sum(), mean, len(group), group.w @ (group.y - mean) ** 2))
+    return pd.DataFrame(records, columns=[*factors, "n", "y", "rows", "ss"])
+
+
+def indicators(cells, rows, terms):
+    """Z for ``rows``, with one column for each margin that ``cells`` has."""
+    blocks = []
+    for term in map(list, terms):
+        margins = cells[term].drop_duplicates().to_numpy()
+        blocks.append((rows[term].to_numpy()[:, None, :] == margins[None]).all(axis=2))
+    return np.hstack(blocks).astype(float)
+
+
+def terms_by_order(factors, order):
+    return [list(combinations(factors, k)) for k in range(1, order + 1)]
+
+
+def predict(cells, new, factors, lambdas, cell_lambda=np.inf, levels=None):
+    """Each level takes the solution with the least δ'Dδ, by a pseudo-inverse."""
+    n, y = cells.n.to_numpy(), cells.y.to_numpy()
+    mu = np.full(len(cells), np.average(y, weights=n))
+    predicted = np.full(len(new), mu[0])
+    for terms, penalty in zip(
+        levels or terms_by_order(factors, len(lambdas)), lambdas, strict=True
+    ):
+        if terms and np.isfinite(penalty):
+            Z = indicators(cells, cells, terms)
+            A = Z.T @ ((n + penalty)[:, None] * Z)
+            s = 1 / np.sqrt(np.diag(A))
+            inverse = np.linalg.pinv(s[:, None] * A * s, rcond=1e-11, hermitian=True)
+            delta = s * (inverse @ (s * (Z.T @ (n * (y - mu)))))
+            mu, predicted = mu + Z @ delta, predicted + indicators(cells, new, terms) @ delta
+    return predicted + indicators(cells, new, [factors]) @ (n * (y - mu) / (n + cell_lambda))
+
+
+def analysis_of_variance(cells, levels):
+    """The ranks d_0..d_K and the mean squares MS_1..MS_{K+1}."""
+    y = (cells.y - cells.y.mean()).to_numpy()
+    q, d, terms = [0.0], [1], []
+    for level in levels:
+        terms += level
+        Z = indicators(cells, cells, terms)
+        q.append(np.sum((Z @ np.linalg.lstsq(Z, y, rcond=1e-10)[0]) ** 2))
+        d.append(np.linalg.matrix_rank(Z))
+    with np.errstate(all="ignore"):
+        return d, np.diff([*q, y @ y]) / np.diff([*d, len(y)])
+
+
+def penalties(cells, levels, noise=None):
+    """λ_1..λ_K and λ_cell, for a table on which no level is degenerate."""
+    noise = cells.ss.sum() / (cells.rows - 1).sum() if noise is None else noise
+    n_h = 1 / np.mean(1 / cells.n)
+    _, mean_squares = analysis_of_variance(cells, levels)
+    variances = np.maximum(0, -np.diff([*mean_squares, noise / n_h]))
+    with np.errstate(divide="ignore"):
+        found = [(noise + n_h * variances[k + 1 :].sum()) / v for k, v in enumerate(variances)]
+    return found[:-1], found[-1]

@@ -1,0 +1,92 @@
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from hanova_spark.core.options import Options
+from hanova_spark.engines.local.frame import local_table, to_arrow_table
+from hanova_spark.model import prediction, training
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+EXAMPLE = DATA / "example"
+ABC = ["a", "b", "c"]
+
+
+@dataclass
+class Runner:
+    """Fits and predicts pandas frames, in this process or through Spark."""
+
+    name: str
+    spark: object = None
+
+    def table(self, rows):
+        if self.spark is None:
+            return local_table(list(rows), [rows[name] for name in rows], len(rows))
+        from hanova_spark.engines.spark.frame import spark_table
+
+        return spark_table(to_spark(self.spark, rows))
+
+    def fit(self, rows, **options):
+        factors = [name for name in "abcd" if name in rows]
+        given = {"factors": factors, "response": "y", "engine": self.name, "tol": 1e-10}
+        given["weight"] = "w" if "w" in rows else None
+        return training.fit(self.table(rows), Options.parse(given | options))
+
+    def score(self, model, rows, explain=None):
+        names = {"prediction": "prediction", "cell_weight": "cell_weight"}
+        table = self.table(rows.assign(position=np.arange(len(rows))))
+        scored = prediction.predict(model, table, names, "", explain, check_labels=False)
+        return to_pandas(scored).sort_values("position", ignore_index=True)
+
+    def predict(self, model, rows):
+        return self.score(model, rows)["prediction"].to_numpy()
+
+
+def to_spark(spark, rows):
+    from hanova_spark.engines.spark.session import create_frame
+
+    return create_frame(spark, pa.Table.from_pandas(rows, preserve_index=False)).coalesce(2)
+
+
+def to_pandas(table):
+    return to_arrow_table(table).to_pandas()
+
+
+def predict_here(model, rows):
+    """Predictions in this process, which spares a test of a fit the joins of another."""
+    return Runner("memory").predict(model, rows)
+
+
+def example_rows():
+    return pd.read_csv(EXAMPLE / "rows.csv")
+
+
+def example_answers():
+    return pd.read_csv(EXAMPLE / "expected.csv")
+
+
+def grid(levels):
+    names = "abcd"[: len(levels)]
+    axes = [[f"{name}{i}" for i in range(count)] for name, count in zip(names, levels, strict=True)]
+    return pd.DataFrame(product(*axes), columns=list(names))
+
+
+def random_rows(seed, levels=(4, 3, 3), filled=0.75, rows=150, weighted=True):
+    """Rows in some of a grid's cells, with effects at every order."""
+    rng = np.random.default_rng(seed)
+    cells = grid(levels)
+    factors = list(cells)
+    truth = rng.normal(0, 0.5, len(cells))
+    for term, sd in [*(([name], 1.5) for name in factors), (factors[:2], 0.8)]:
+        groups = cells.groupby(term).ngroup().to_numpy()
+        truth += rng.normal(0, sd, groups.max() + 1)[groups]
+    kept = rng.permutation(len(cells))[: max(1, round(filled * len(cells)))]
+    chosen = np.concatenate([kept, rng.choice(kept, max(0, rows - len(kept)))])
+    table = cells.iloc[chosen].reset_index(drop=True)
+    weights = rng.lognormal(0, 0.7, len(chosen)) if weighted else np.ones(len(chosen))
+    table["y"] = 5 + truth[chosen] + rng.normal(size=len(chosen)) / np.sqrt(weights)
+    return table.assign(w=weights) if weighted else table

@@ -1,0 +1,72 @@
+"""The DAG under real Airflow, in the environment that HANOVA_TEST_AIRFLOW names."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import yaml
+from numpy.testing import assert_allclose
+
+from hanova_spark.cli.nightly import STEPS
+from hanova_spark.model.store import ModelStore
+from hanova_spark.sklearn import HanovaRegressor
+from tests.cli.test_nightly import sample_job
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.integration
+
+DAYS = ["2013-01-01", "2013-01-02", "2013-01-03"]
+
+
+def test_two_good_days_and_a_spoiled_one(cluster, tmp_path):
+    airflow = Path(os.environ["HANOVA_TEST_AIRFLOW"]).absolute() / "bin"
+    settings = {"retries": 0, "py_files": str(cluster.archive)}
+    environment = cluster.environment | {
+        "AIRFLOW_HOME": str(tmp_path / "airflow"),
+        "AIRFLOW__CORE__DAGS_FOLDER": str(ROOT / "jobs"),
+        "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
+        # Thirteen applications start, so they run on a local master, which starts soonest.
+        "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
+        "HANOVA_CONF": str(sample_job(tmp_path, airflow=settings)),
+        "PYTHONPATH": str(ROOT / "jobs"),
+    }
+    subprocess.run([airflow / "airflow", "db", "migrate"], env=environment, check=True)
+    command = [airflow / "python", Path(__file__).with_name("run_dag.py"), "states.json", *DAYS]
+    subprocess.run(command, env=environment, cwd=tmp_path, check=True, timeout=900)
+
+    states = json.loads((tmp_path / "states.json").read_text())
+    assert states[DAYS[0]] == states[DAYS[1]] == dict.fromkeys(["run", *STEPS], "success")
+    stopped = ["failed", "success", "success", "failed", "upstream_failed", "upstream_failed"]
+    assert states[DAYS[2]] == dict(zip(["run", *STEPS], stopped, strict=True))
+    assert json.loads((tmp_path / f"work/{DAYS[2]}/gate.json").read_text())["exit_status"] == 4
+    assert sorted(path.stem for path in (tmp_path / "work" / DAYS[1]).glob("*.json")) == sorted(
+        STEPS
+    )
+
+    store = ModelStore(tmp_path / "model")
+    assert (store.numbers(), store.version().summary.batches) == ([1, 2], DAYS[:2])
+    assert sorted(path.stem for path in (tmp_path / "scores").iterdir()) == DAYS[:2]
+    rows = pd.concat(pd.read_parquet(tmp_path / f"days/{day}.parquet") for day in DAYS[:2])
+    X, scores = (
+        rows.drop(columns="arr_delay"),
+        pd.read_parquet(tmp_path / f"scores/{DAYS[1]}.parquet"),
+    )
+    at_once = HanovaRegressor().fit(X, rows.arr_delay).predict(scores[X.columns])
+    assert_allclose(scores.prediction, at_once, atol=1e-2)
+
+
+def test_compose_file():
+    checked = subprocess.run(
+        ["docker-compose", "config"], cwd=ROOT, check=True, capture_output=True
+    )
+    services = yaml.safe_load(checked.stdout)["services"]
+    ports = [str(port) for service in services.values() for port in service.get("ports", [])]
+    assert len(ports) == 2
+    assert all("127.0.0.1" in port for port in ports)
+    assert {service["image"] for service in services.values()} == {"hanova-spark"}
+    for name in ("master", "worker-1", "worker-2"):
+        for script in (services[name]["entrypoint"], services[name]["healthcheck"]["test"][1]):
+            assert os.access(ROOT / script.removeprefix("/opt/hanova/"), os.X_OK)

@@ -1,0 +1,33 @@
+import time
+from pathlib import Path
+
+import pytest
+
+from hanova_spark import Hanova
+from tests.engines.test_distribution import persisted
+from tests.helpers import random_rows, to_spark
+
+pytestmark = pytest.mark.integration
+
+
+def test_twenty_fits_in_one_application_do_not_grow(spark):
+    rows, scratch = to_spark(spark, random_rows(0, (3, 2))), Path(spark.sparkContext._temp_dir)
+
+    def held():
+        cached = persisted(spark)
+        spark._jvm.System.gc()  # Spark drops shuffle files and broadcasts only after a collection
+        time.sleep(2)
+        blocks = spark._jvm.org.apache.spark.SparkEnv.get().blockManager().diskBlockManager()
+        return len(cached), len(list(scratch.iterdir())), blocks.getAllFiles().size()
+
+    for turn in range(20):
+        options = {
+            "lambdas": [1],
+            "cellLambda": 1,
+            "tol": 0.5,
+            "engine": ["blocks", "sql"][turn % 2],
+        }
+        Hanova(factorCols=["a", "b"], labelCol="y", **options).fit(rows)
+        if turn == 1:
+            after_two = held()
+    assert all(now <= then for now, then in zip(held(), after_two, strict=True))

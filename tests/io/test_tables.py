@@ -1,0 +1,102 @@
+"""Both readers give the same table, and both writers keep it."""
+
+import datetime as dt
+import gzip
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import orc, parquet
+
+from hanova_spark import HanovaError
+from hanova_spark.cli.failures import explain_failure
+from hanova_spark.io.read_local import read_local
+from hanova_spark.io.source import Source
+from hanova_spark.io.write import check_output, write_table
+
+CSV = 'zip,name,y\r\n02134,"say ""hi"", \\ twice\nand again",1.5\r\n2134,NA,\r\n,é,NA\r\n'
+ROWS = [("02134", 'say "hi", \\ twice\nand again', 1.5), ("2134", "NA", None), ("", "é", None)]
+TABLE = pa.table(list(zip(*ROWS, strict=True)), names=["zip", "name", "y"])
+
+
+def read(place, path, ordered=False):
+    if place.spark is None:
+        return read_local(Source(str(path)))
+    from hanova_spark.io.read_spark import read_spark
+
+    return read_spark(Source(str(path)), place.spark, ordered)
+
+
+def values(table):
+    frame = table.read({"zip": "zip", "name": "name"}, {"y": "y"}).select("zip", "name", "y")
+    return sorted(tuple(row.values()) for row in frame.records())
+
+
+WRITERS = {
+    "t [1].csv": lambda path: path.write_bytes(CSV.encode("utf-8-sig")),
+    "t.csv.gz": lambda path: path.write_bytes(gzip.compress(CSV.encode())),
+    "t.parquet": lambda path: parquet.write_table(TABLE, path),
+    "t.orc": lambda path: orc.write_table(TABLE, path),
+    "t.jsonl": lambda path: TABLE.to_pandas().to_json(path, orient="records", lines=True),
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_formats(place, tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    assert values(read(place, tmp_path / name)) == sorted(ROWS)
+
+
+def test_partition_folders_keep_their_leading_zeros(place, tmp_path):
+    for zip_code in ("02134", "2134"):
+        (tmp_path / f"zip={zip_code}").mkdir()
+        (tmp_path / f"zip={zip_code}" / "part.csv").write_text("name,y\nx,1\n")
+    (tmp_path / "_SUCCESS").touch()
+    assert values(read(place, tmp_path)) == [("02134", "x", 1), ("2134", "x", 1)]
+
+
+@pytest.mark.parametrize("row", ["1,x,2,3,4", "1,x,2"])
+def test_a_ragged_row_is_an_error_even_outside_the_columns_used(place, tmp_path, row):
+    (tmp_path / "t.csv").write_text(f"zip,name,y,unused\n1,x,2,3\n{row}\n")
+    with pytest.raises(Exception, match=r"t\.csv") as caught:
+        values(read(place, tmp_path / "t.csv"))
+    failure = explain_failure(caught.value)
+    assert failure.status == 2
+    assert row in failure.message
+
+
+@pytest.mark.parametrize("name", ["missing.csv", "empty.csv", "unknown.xyz"])
+def test_inputs_that_cannot_be_read(place, tmp_path, name):
+    (tmp_path / "empty.csv").touch()
+    (tmp_path / "unknown.xyz").write_text("a\n1\n")
+    with pytest.raises(HanovaError, match=r"does not exist|is empty|--format"):
+        read(place, tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.parquet", "out.jsonl", "out.orc"])
+def test_an_output_replaces_an_earlier_one_and_reads_back(place, tmp_path, name):
+    (tmp_path / "in.csv").write_text(CSV)
+    (tmp_path / name).write_text("earlier")
+    write_table(read(place, tmp_path / "in.csv"), str(tmp_path / name), place.spark)
+    assert values(read_local(Source(str(tmp_path / name)))) == sorted(ROWS)
+    assert {file.name for file in tmp_path.iterdir()} == {"in.csv", name}
+
+
+def test_csv_output_is_one_file_in_input_order_with_exact_values(place, tmp_path):
+    (tmp_path / "in").mkdir()
+    ids = [2**63 - 1 - i for i in range(300)]
+    for part, chosen in enumerate([[*ids[:2], None], ids[2:]]):
+        rows = pa.table({"id": chosen, "day": [dt.date(2024, 3, 4)] * len(chosen)})
+        parquet.write_table(rows, tmp_path / "in" / f"{part}.parquet")
+    write_table(read(place, tmp_path / "in", ordered=True), str(tmp_path / "out.csv"), place.spark)
+    found = pd.read_csv(tmp_path / "out.csv", dtype=str, keep_default_na=False)
+    assert found.id.tolist() == [*map(str, ids[:2]), "", *map(str, ids[2:])]
+    assert set(found.day) == {"2024-03-04"}
+
+
+def test_an_output_never_replaces_the_input_or_a_folder_of_other_things(tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(HanovaError, match="not an earlier output"):
+        check_output(str(tmp_path), None, [])
+    with pytest.raises(HanovaError, match="overlaps"):
+        check_output(str(tmp_path / "notes.txt"), None, [str(tmp_path / "notes.txt")])
