@@ -7,7 +7,7 @@ demo: .venv/has-dev
 	$(BIN)/hanova demo
 
 test: .venv/has-dev
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

@@ -7,7 +7,7 @@ HERE = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "hanova_spark/__init__.py").read_text())[0]
 
 SKLEARN = ["scikit-learn>=1.6"]
-TEST = [*SKLEARN, "pytest>=8", "chispa>=0.10", "hypothesis>=6.100", "psutil"]
+TEST = [*SKLEARN, "pytest>=8", "chispa>=0.10", "hypothesis>=6.100", "psutil", "pytest-xdist"]
 
 setup(
     name="hanova-spark",

@@ -14,7 +14,9 @@ def held_out() -> None:
     for table in public_tables():
         (X, y), test = (table.train[table.factors], table.train[table.response]), table.test
         reports = {
-            lambdas: HanovaRegressor(lambdas=lambdas).fit(X, y).evaluate(test[table.factors], test[table.response])
+            lambdas: HanovaRegressor(lambdas=lambdas)
+            .fit(X, y)
+            .evaluate(test[table.factors], test[table.response])
             for lambdas in ("auto", "cv")
         }
         baselines = {name: errors["rmse"] for name, errors in reports["auto"]["baselines"].items()}

@@ -1,4 +1,4 @@
-"""What the package is compared with: the same fit, written the obvious way in Spark and in SciPy."""
+"""What the package is compared with: the same fit, written plainly in Spark and in SciPy."""
 
 from __future__ import annotations
 

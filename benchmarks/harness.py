@@ -93,7 +93,9 @@ def fit(path: str, spark=None, **given) -> Timed:
     options = Options.parse({"factors": factors, "response": "y", "weight": "n"} | GIVEN | given)
     ends = defaultdict(list)
     handler = logging.Handler()
-    handler.emit = lambda record: hasattr(record, "tol") and ends[record.args[0]].append(time.time())
+    handler.emit = lambda record: (
+        hasattr(record, "tol") and ends[record.args[0]].append(time.time())
+    )
     log = logging.getLogger("hanova_spark")
     log.setLevel(logging.DEBUG)
     log.addHandler(handler)
@@ -102,7 +104,9 @@ def fit(path: str, spark=None, **given) -> Timed:
     seconds = time.time() - start
     log.removeHandler(handler)
     passes = {name: float(np.median(np.diff(each))) for name, each in ends.items() if each[1:]}
-    return Timed(model, seconds, passes, min((each[0] for each in ends.values()), default=start) - start)
+    return Timed(
+        model, seconds, passes, min((each[0] for each in ends.values()), default=start) - start
+    )
 
 
 def read(path: str, spark=None):

@@ -11,7 +11,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from benchmarks.baselines import indicator_matrix
-from benchmarks.harness import MILLION, fit, on_disk, read, record, run_cases, speed_path, start_spark, timed
+from benchmarks.harness import (
+    MILLION,
+    fit,
+    on_disk,
+    read,
+    record,
+    run_cases,
+    speed_path,
+    start_spark,
+    timed,
+)
 from hanova_spark.engines.local.frame import to_arrow_table
 from hanova_spark.model.prediction import predict
 
@@ -39,7 +49,11 @@ def ridge() -> None:
         from sklearn.linear_model import Ridge
 
         Z = indicator_matrix([[cells[name].to_numpy() for name in term] for term in TERMS])
-        return Ridge(ALPHA, solver="sparse_cg", tol=1e-6).fit(Z[:cut], y[:cut], n[:cut]).predict(Z[cut:])
+        return (
+            Ridge(ALPHA, solver="sparse_cg", tol=1e-6)
+            .fit(Z[:cut], y[:cut], n[:cut])
+            .predict(Z[cut:])
+        )
 
     seconds, predicted = timed(one_hot_ridge)
     record("ridge-sklearn", seconds=seconds, rmse=rmse(predicted))
@@ -63,7 +77,9 @@ def mllib(spark, train: str, test: str, total_weight: float) -> None:
     pairs = [f"{i} * {sizes[j]} + {j} AS {i}{j}" for i, j in combinations("abcd", 2)]
     hot = [f"hot_{name}" for name in names]
     # MLlib divides the loss by the total weight, and the penalty by the response's deviation.
-    deviation = rows.selectExpr("sqrt(sum(n * y * y) / sum(n) - pow(sum(n * y) / sum(n), 2))").first()[0]
+    deviation = rows.selectExpr(
+        "sqrt(sum(n * y * y) / sum(n) - pow(sum(n * y) / sum(n), 2))"
+    ).first()[0]
     regression = LinearRegression(
         labelCol="y",
         weightCol="n",
@@ -91,7 +107,12 @@ def mllib(spark, train: str, test: str, total_weight: float) -> None:
         alarm.cancel()
     scored = model.transform(spark.read.parquet(test))
     rmse = scored.selectExpr("sqrt(sum(n * pow(y - prediction, 2)) / sum(n))").first()[0]
-    record("ridge-mllib", seconds=seconds, rmse=rmse, iterations=model.stages[-1].summary.totalIterations)
+    record(
+        "ridge-mllib",
+        seconds=seconds,
+        rmse=rmse,
+        iterations=model.stages[-1].summary.totalIterations,
+    )
 
 
 def beside_pyfixest(name: str, path: str) -> None:
@@ -128,7 +149,11 @@ def few_movers() -> None:
         worker, year = np.divmod(np.arange(5 * workers), 5)
         moves = (rng.random(workers) < 0.05) * rng.integers(1, 4, workers)
         firm = (rng.integers(0, firms, workers)[worker] + moves[worker] * (year > 2)) % firms
-        y = rng.normal(size=workers)[worker] + rng.normal(size=firms)[firm] + rng.normal(size=len(firm))
+        y = (
+            rng.normal(size=workers)[worker]
+            + rng.normal(size=firms)[firm]
+            + rng.normal(size=len(firm))
+        )
         return pa.table({"worker": worker, "firm": firm, "n": np.ones(len(y)), "y": y})
 
     beside_pyfixest("few-movers", on_disk("few-movers", table))

@@ -26,11 +26,17 @@ def unit_recovery(seed: int) -> dict[str, float]:
     units, ratings = zagat_like(seed)
     columns = ["zip", "cuisine", "price", "restaurant"]
     model = HanovaRegressor(unit="restaurant").fit(ratings[columns], ratings.rating)
-    estimates = {"shrunken": model.predict(units), "raw": ratings.groupby("restaurant").rating.mean()}
-    figures = {f"{kind}_sd": model.summary_[f"{kind}_variance"] ** 0.5 for kind in ("unit", "rating")}
+    estimates = {
+        "shrunken": model.predict(units),
+        "raw": ratings.groupby("restaurant").rating.mean(),
+    }
+    figures = {
+        f"{kind}_sd": model.summary_[f"{kind}_variance"] ** 0.5 for kind in ("unit", "rating")
+    }
     for name, estimate in estimates.items():
         squares = (estimate - units.truth) ** 2
-        figures |= {name: squares.mean() ** 0.5, f"{name}_few": squares[units["count"] <= 5].mean() ** 0.5}
+        figures |= {
+            name: squares.mean() ** 0.5,
+            f"{name}_few": squares[units["count"] <= 5].mean() ** 0.5,
+        }
     return figures
-
-

@@ -46,7 +46,13 @@ def peaks():
 
     def watch() -> None:
         while not done.wait(0.5):
-            most.update({kind: size / 2**20 - most[kind] for kind, size in sample().items() if size / 2**20 > most[kind]})
+            most.update(
+                {
+                    kind: size / 2**20 - most[kind]
+                    for kind, size in sample().items()
+                    if size / 2**20 > most[kind]
+                }
+            )
 
     spark()
     watcher = threading.Thread(target=watch)

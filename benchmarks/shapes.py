@@ -9,7 +9,16 @@ from urllib.request import ProxyHandler, build_opener
 import matplotlib.pyplot as plt
 import numpy as np
 
-from benchmarks.harness import MILLION, fit, on_disk, plot_path, record, run_cases, speed_path, start_spark
+from benchmarks.harness import (
+    MILLION,
+    fit,
+    on_disk,
+    plot_path,
+    record,
+    run_cases,
+    speed_path,
+    start_spark,
+)
 from benchmarks.tables import with_response
 from hanova_spark.engines import blocks
 
@@ -63,7 +72,9 @@ def skew() -> None:
     cores, blocks.cores = blocks.cores, lambda _: 8  # plan as for eight cores, to see eight tasks
     run = fit(on_disk("skew", table), spark(), engine="blocks", max_iter=2)
     blocks.cores = cores
-    read = [task["taskMetrics"]["inputMetrics"]["bytesRead"] for task in last_pass()["tasks"].values()]
+    read = [
+        task["taskMetrics"]["inputMetrics"]["bytesRead"] for task in last_pass()["tasks"].values()
+    ]
     record("skew", **run.figures(), tasks=len(read), largest_task_share=max(read) / sum(read))
 
 

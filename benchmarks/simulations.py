@@ -64,7 +64,9 @@ def simulate(setting: Setting, instances: int, levels: int = 10, seed: int = 0) 
     X = np.indices([levels] * FACTORS).reshape(FACTORS, -1).T
     sds, errors = np.sqrt(prior_variances(setting, levels)), []
     for _ in range(instances):
-        truth = np.einsum("ijkl,ia,jb,kc,ld", rng.normal(0, sds), *[basis] * 4, optimize=True).ravel()
+        truth = np.einsum(
+            "ijkl,ia,jb,kc,ld", rng.normal(0, sds), *[basis] * 4, optimize=True
+        ).ravel()
         weights = rng.uniform(1, setting.weight_ratio, len(truth))
         weights *= np.mean(1 / weights)  # so that the cells' noise variances average σ²
         y = truth + rng.normal(0, setting.noise / np.sqrt(weights))
@@ -87,7 +89,11 @@ def main() -> None:
         errors = simulate(setting, 4 if QUICK else setting.instances, seed=number)
         figures = dict(np.sqrt((errors**2).mean()))
         axes.violinplot(errors, showmedians=True, showextrema=False)
-        axes.set_xticks(range(1, errors.shape[1] + 1), ["\n".join(name.rsplit(" ", 1)) for name in errors], fontsize=8)
+        axes.set_xticks(
+            range(1, errors.shape[1] + 1),
+            ["\n".join(name.rsplit(" ", 1)) for name in errors],
+            fontsize=8,
+        )
         axes.set(title=setting.title, ylabel="RMSE against the true means")
         if setting.weight_ratio == 1:
             figures["Bayes risk"] = bayes_risk(setting)

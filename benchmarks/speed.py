@@ -11,7 +11,17 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from benchmarks.baselines import plain_spark_sweeps, scipy_fit
-from benchmarks.harness import GIVEN, HERE, fit, read, record, run_cases, speed_path, start_spark, timed
+from benchmarks.harness import (
+    GIVEN,
+    HERE,
+    fit,
+    read,
+    record,
+    run_cases,
+    speed_path,
+    start_spark,
+    timed,
+)
 from hanova_spark.core.expr import column
 from hanova_spark.io.write import write_table
 from hanova_spark.model.prediction import predict
@@ -54,7 +64,7 @@ def ten_million() -> None:
 
 
 def predicting(path: str, model) -> None:
-    names = {"prediction": "prediction", "cell_weight": "cell_weight"}
+    """transform adds the prediction. The command adds cell_weight too, by a join to every cell."""
     with tempfile.TemporaryDirectory() as folder:
         store = ModelStore(f"{folder}/model", spark())
         saving, _ = timed(lambda: store.save(model))
@@ -63,8 +73,13 @@ def predicting(path: str, model) -> None:
             write_table(table, f"{folder}/out.parquet", spark())
 
         copying = min(timed(lambda: write(read(path, spark())))[0] for _ in range(2))
-        seconds, _ = timed(lambda: write(predict(store.load(), read(path, spark()), names, "")))
-    record("predict", seconds=seconds, copying=copying, ratio=seconds / copying, saving=saving)
+        for name, columns in {
+            "transform": ["prediction"],
+            "predict": ["prediction", "cell_weight"],
+        }.items():
+            added = {column: column for column in columns}
+            seconds, _ = timed(lambda: write(predict(store.load(), read(path, spark()), added, "")))  # noqa: B023
+            record(name, seconds=seconds, copying=copying, ratio=seconds / copying, saving=saving)
 
 
 def sql() -> None:
@@ -77,13 +92,26 @@ def sql() -> None:
 def start_up() -> None:
     def best(*arguments: str) -> float:
         command = [sys.executable, *arguments]
-        return min(timed(lambda: subprocess.run(command, check=True, capture_output=True))[0] for _ in range(5))
+        return min(
+            timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
+            for _ in range(5)
+        )
 
     rows = str(HERE.parent / "tests" / "data" / "example" / "rows.csv")
     with tempfile.TemporaryDirectory() as model:
-        fitting = best("-m", "hanova_spark", "fit", rows, "--factors=a,b,c", "--response=y", "--model", model)
-    importing, helping = best("-c", "import pandas, scipy.sparse"), best("-m", "hanova_spark", "--help")
-    record("start-up", importing=importing, fit_ratio=fitting / importing, help_ratio=helping / importing)
+        fitting = best(
+            "-m", "hanova_spark", "fit", rows, "--factors=a,b,c", "--response=y", "--model", model
+        )
+    importing, helping = (
+        best("-c", "import pandas, scipy.sparse"),
+        best("-m", "hanova_spark", "--help"),
+    )
+    record(
+        "start-up",
+        importing=importing,
+        fit_ratio=fitting / importing,
+        help_ratio=helping / importing,
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The method in dense algebra, sharing no code with the package. Tests take their answers from it."""
+"""The method in dense algebra, sharing no code with the package. Tests take answers from it."""
 
 from itertools import combinations
 
@@ -8,10 +8,12 @@ import pandas as pd
 
 def cells_of(rows, factors):
     rows = rows.assign(w=rows.get("w", 1.0))
-    records = []
-    for labels, group in rows.groupby(factors, dropna=False):
-        mean = np.average(group.y, weights=group.w)
-        records.append((*labels, group.w.sum(), mean, len(group), group.w @ (group.y - mean) ** 2))
+    labels = rows[factors].to_numpy()
+    records, all_y, all_w = [], rows.y.to_numpy(), rows.w.to_numpy()
+    for members in rows.groupby(factors).indices.values():
+        y, w = all_y[members], all_w[members]
+        mean = np.average(y, weights=w)
+        records.append((*labels[members[0]], w.sum(), mean, len(y), w @ (y - mean) ** 2))
     return pd.DataFrame(records, columns=[*factors, "n", "y", "rows", "ss"])
 
 

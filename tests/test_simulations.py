@@ -7,7 +7,9 @@ from benchmarks.ratings import unit_recovery
 from benchmarks.simulations import SETTINGS, bayes_risk, simulate
 
 
-@pytest.mark.parametrize(("setting", "risk"), [*zip(SETTINGS, [0.1030, 0.1655, 0.2049], strict=False)])
+@pytest.mark.parametrize(
+    ("setting", "risk"), [*zip(SETTINGS, [0.1030, 0.1655, 0.2049], strict=False)]
+)
 def test_hanova_reaches_the_bayes_risk(setting, risk):
     assert bayes_risk(setting) == pytest.approx(risk, abs=1e-4)
     errors = np.sqrt((simulate(setting, instances=6) ** 2).mean())

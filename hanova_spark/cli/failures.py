@@ -29,6 +29,7 @@ class Failure:
 
 # Spark reads lazily, so a fault in a file surfaces deep inside some later job.
 _BAD_INPUT = (
+    (r"Not UTF-8: (.*?)(?: SQLSTATE|\n|$)", "the text {!r} is not UTF-8. Save the file as UTF-8."),
     (r"Malformed CSV record: ?(.*)", "a row has too many or too few fields: {}"),
     (r"MALFORMED_RECORD_IN_PARSING\S* (.*)", "a row does not fit the file's columns. {}"),
     (r"(Malformed records are detected.*)", "{}"),

@@ -99,7 +99,7 @@ class Night:
             number = self.store.save(model, after=version.manifest["built_on"], action=action)
         except VersionTaken:
             raise HanovaError(
-                f"{self.args.model} has changed since the candidate was built, and publishing would "
+                f"{self.args.model} has changed since the candidate was built. Publishing would "
                 f"undo that. Run {self.args.date} again from the candidate step."
             ) from None
         self.draft.files.delete(self.draft.root)

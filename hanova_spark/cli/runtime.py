@@ -34,10 +34,12 @@ class Runtime(ExitStack):
         return self.require_spark(uses_catalog)
 
     def require_spark(self, catalog: bool = False) -> SparkSession:
+        from pyspark.errors import PySparkRuntimeError
         from pyspark.sql import SparkSession
 
-        self.spark = self.spark or SparkSession.getActiveSession()
-        if self.spark is None:
+        try:
+            self.spark = SparkSession.active()  # a caller's own, which is not ours to stop
+        except PySparkRuntimeError:
             self.spark = start_spark(self.args, catalog)
             self.callback(self.spark.stop)
         return self.spark

@@ -161,6 +161,6 @@ def _check(frame: Frame, options: Options, example: Callable[[str, Expr], object
     if used == 0:
         raise HanovaError(
             f"The input has no rows to use: of {everything:,}, {everything - answered:,} have no "
-            f"value in column {options.response!r} and {answered:,} have a weight of 0."
+            f"value in column {options.response!r} and {answered:,} have a weight of zero."
         )
     return RowCounts(used, everything - answered, answered - used)

@@ -7,8 +7,11 @@ from __future__ import annotations
 
 import math
 import pickle
+import uuid
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,14 +32,16 @@ from hanova_spark.engines.packed import executors
 from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
 from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
 from hanova_spark.engines.packed.passes import Output
-from hanova_spark.engines.scope import quietly
+from hanova_spark.engines.packed.shelf import MISSED, Shelf
+from hanova_spark.engines.scope import free_afterwards, quietly
 from hanova_spark.engines.spark.frame import SparkFrame
 from hanova_spark.engines.spark.session import collect_arrow, cores, is_connect, use_this_python
 from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint
 from hanova_spark.engines.survey import Survey, coefficient_room
 
 ONE_TASK_CELLS = 100_000  # below this, a second task costs more than it saves
-TASK_BLOCKS = 20
+TASK_BLOCKS = 40
+MAX_MISSES = 4  # after which tasks evidently move about, and the shelves are no longer used
 PIECES = "number int, data binary"
 
 
@@ -54,7 +59,15 @@ class BlocksEngine(PackedEngine):
         room = max(EXACT_COLUMNS, coefficient_room(self._spark, options, owned=True))
         # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
         self._blocks = cache(self._by_block(packed) if survey.margins > room / 2 else packed)
+        self._shelf = Shelf(uuid.uuid4().hex)
+        self._parts_read: Counter[str] = Counter()
+        self._misses_left = 0
         super().__init__(packing, room if survey.margins > room / 2 else math.inf)
+        if self._tasks > 1:
+            # Cached where their blocks are, these bring each task to the executor with its copies.
+            self._numbers, self._misses_left = cache(self._blocks.select("number")), MAX_MISSES
+            clearing = partial(executors.clear_shelf, self._shelf)
+            free_afterwards(self._numbers.mapInArrow(clearing, "number int").collect)
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
         tables = super().export(vectors)
@@ -79,9 +92,31 @@ class BlocksEngine(PackedEngine):
         hows: Sequence[str],
         keeps: Sequence[str] = (),
     ) -> Reduced:
+        while True:
+            # A part is shelved when it is read for the second time, since many are read only once.
+            times = {part: self._parts_read[part] for part in reads.parts if self._misses_left}
+            self._parts_read.update(reads.parts)
+            take = [part for part, before in times.items() if before > 1]
+            put = [part for part, before in times.items() if before == 1]
+            shelf = replace(self._shelf, take=take, put=put)
+            reduced = self._pass(task, shelf, reads, hows, keeps)
+            if MISSED not in reduced.notes.values():
+                return reduced
+            self._misses_left -= 1
+            self._parts_read = Counter(self._parts_read.keys())
+
+    def _pass(
+        self,
+        task: Callable[[Block], Output],
+        shelf: Shelf,
+        reads: Reads,
+        hows: Sequence[str],
+        keeps: Sequence[str],
+    ) -> Reduced:
         schema = from_arrow_schema(executors.output_schema(len(hows), keeps))
-        with self._sent(partial(executors.run_task, task, hows, keeps)) as function:
-            outputs = self._read(reads).mapInArrow(function, schema)
+        from_spark = Reads([part for part in reads.parts if part not in shelf.take], reads.stored)
+        with self._sent(partial(executors.run_task, task, shelf, hows, keeps)) as function:
+            outputs = self._read(from_spark).mapInArrow(function, schema)
             kept = passing_checkpoint(outputs) if keeps else None
             partial_sums = (kept.df if kept else outputs).drop(*keeps)
             # Workers have combined their own sums, and the default 200 partitions would be slow.
@@ -116,7 +151,7 @@ class BlocksEngine(PackedEngine):
         return SparkFrame(pieces.df.mapInArrow(executors.unpack_pieces, schema), (pieces,))
 
     def _read(self, reads: Reads) -> DataFrame:
-        blocks = self._blocks.selectExpr("number", *reads.parts)
+        blocks = self._blocks.selectExpr("number", *reads.parts) if reads.parts else self._numbers
         for checkpoint in dict.fromkeys(stored.remote for stored in reads.stored):
             names = {stored.name for stored in reads.stored if stored.remote is checkpoint}
             kept = checkpoint.df.where("number IS NOT NULL").selectExpr("number", *sorted(names))

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
-from pyspark.sql import SparkSession
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from hanova_spark.core.fitting import width_needed
 from hanova_spark.core.options import Options
-from hanova_spark.core.terms import Term, label_columns
+from hanova_spark.core.terms import Term
 from hanova_spark.engines.spark.frame import SparkFrame
 from hanova_spark.engines.spark.session import driver_bytes
+from hanova_spark.engines.spark.storage import cache
 
-SAMPLED_CELLS = 200_000
+SAMPLED_CELLS = 100_000
+FEWEST_SAMPLED = 1_000
+LARGE_LEVEL = 100_000  # about the number of cells from which a level is dealt over all blocks
 BYTES_PER_COEFFICIENT = 250  # a solver's vectors, their temporaries and their copies in transit
 MOST_OWNED_ON_DRIVER = 4_000_000  # beyond this, sending them to every task costs more than it saves
 
@@ -26,20 +30,21 @@ def coefficient_room(spark: SparkSession, options: Options, owned: bool = False)
 
 
 class Survey:
-    """Each figure is approximate, and is counted only when it is asked for."""
+    """Figures from one sample of the cells, which is drawn when the first of them is asked for."""
 
     def __init__(self, rows: SparkFrame, count: int, options: Options) -> None:
         self.rows, self.count, self.options = rows.df, count, options
-        self.factors = tuple(range(len(options.factors)))
+        self.factors = range(len(options.factors))
 
     @property
     def cells(self) -> float:
-        return self._sizes[self.factors]
+        _, sampled, every = self._sample
+        return min(self.count, sampled * every)
 
     @cached_property
     def lead(self) -> int:
         """The factor with the most levels."""
-        return max(self.factors, key=lambda factor: self._sizes[factor,])
+        return max(self.factors, key=lambda factor: self._bounds[factor,])
 
     @property
     def margins(self) -> float:
@@ -48,41 +53,56 @@ class Survey:
 
     def shared_margins_fit(self, room: float) -> bool:
         """Whether the margins that no single block owns are few enough for the driver."""
-        shared = [term for term in self.options.model_terms if self.lead not in term]
-        if sum(map(self._most, shared)) > room:
-            self._sizes.update(self._distinct([term for term in shared if len(term) > 1]))
-        # A level that is dealt over all blocks shares its margins too; there are few such levels.
-        dealt = min(self._sizes[self.lead,], self.cells / 100_000)
-        with_lead = [term for term in self.options.model_terms if self.lead in term]
-        beside_lead = (self._most(tuple(f for f in term if f != self.lead)) for term in with_lead)
-        split = sum(min(dealt * each, self.cells) for each in beside_lead)
-        if sum(map(self._most, shared)) + split <= room:
-            return True
-        split *= len(self.lead_levels_above(100_000)) / dealt
-        return sum(map(self._most, shared)) + split <= room
+        terms = [term for term in self.options.model_terms if len(term) < len(self.factors)]
+        without_lead = [term for term in terms if self.lead not in term]
+        beside_lead = [tuple(set(term) - {self.lead}) for term in terms if self.lead in term]
+        split = len(self.lead_levels_above(LARGE_LEVEL))
+        of_split = sum(min(self.cells, split * self._most(term)) for term in beside_lead)
+        if of_split + sum(map(self._most, without_lead)) > room:
+            self._bounds.update(self._estimate([term for term in without_lead if len(term) > 1]))
+        return of_split + sum(map(self._most, without_lead)) <= room
 
     def lead_levels_above(self, cells: float) -> tuple[int, ...]:
-        """The hashes of the lead's levels that have more cells than this, from a sample."""
+        """The hashes of the lead's levels that have more cells than this."""
         if cells >= self.cells:
             return ()
-        every = math.ceil(self.cells / SAMPLED_CELLS)
-        labels = label_columns(self.factors)
-        sample = self.rows.selectExpr(
-            f"xxhash64({labels[self.lead]}) AS level", f"xxhash64({', '.join(labels)}) AS cell"
-        ).where(f"pmod(cell, {every}) = 0")
-        sizes = sample.groupBy("level").agg(F.count_distinct("cell").alias("cells"))
-        return tuple(row.level for row in sizes.where(F.col("cells") > cells / every).collect())
+        sample, _, every = self._sample
+        sizes = sample.groupBy(f"hash_{self.lead}").count()
+        return tuple(
+            sorted(row[0] for row in sizes.where(F.col("count") > cells / every).collect())
+        )
 
     def _most(self, term: Term) -> float:
-        return self._sizes.get(term) or min(self.cells, math.prod(self._sizes[f,] for f in term))
+        product = math.prod(self._bounds[factor,] for factor in term)
+        return min(self.cells, product, self._bounds.get(term, math.inf))
 
     @cached_property
-    def _sizes(self) -> dict[Term, float]:
-        return self._distinct([*((factor,) for factor in self.factors), self.factors])
+    def _sample(self) -> tuple[DataFrame, int, int]:
+        """One cell in ``every``, chosen by its hash so that its number of rows does not matter."""
+        hashes = [
+            f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self.options.cell_columns)
+        ]
+        cells, every = self.rows.selectExpr(*hashes), math.ceil(self.count / SAMPLED_CELLS)
+        while True:
+            sample = cache(cells.where(f"pmod(xxhash64(*), {every}) = 0").distinct())
+            sampled = sample.count()
+            if every == 1 or sampled >= FEWEST_SAMPLED:
+                return sample, sampled, every
+            every = math.ceil(every * (sampled + 1) / SAMPLED_CELLS)
 
-    def _distinct(self, terms: list[Term]) -> dict[Term, float]:
+    @cached_property
+    def _bounds(self) -> dict[Term, float]:
+        return self._estimate([(factor,) for factor in self.factors])
+
+    def _estimate(self, terms: Sequence[Term]) -> dict[Term, float]:
+        """Upper bounds on margins. By Good and Turing's rule, the cells of the margins that the
+        sample missed are about as many as those that its lone cells stand for."""
         if not terms:
             return {}
-        counts = [f"approx_count_distinct(xxhash64({', '.join(label_columns(t))}))" for t in terms]
-        found = self.rows.selectExpr(*counts).collect()[0]
-        return {term: min(self.count, max(1, n)) for term, n in zip(terms, found, strict=True)}
+        sample, _, every = self._sample
+        keys = ", ".join(f"xxhash64({', '.join(f'hash_{f}' for f in term)})" for term in terms)
+        sizes = sample.selectExpr(f"posexplode(array({keys})) AS (term, key)").groupBy(
+            "term", "key"
+        )
+        most = F.expr(f"sum(if(count = 1, {every}L, 1L))")
+        return {terms[i]: size for i, size in sizes.count().groupBy("term").agg(most).collect()}

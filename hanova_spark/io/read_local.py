@@ -37,7 +37,11 @@ def read_local(source: Source) -> Table:
                 f"has {first.column_names}. Give every file the same columns."
             )
     try:
-        table = pa.concat_tables(parts.values(), "permissive") if len(parts) > 1 else first
+        table = (
+            pa.concat_tables(parts.values(), promote_options="permissive")
+            if len(parts) > 1
+            else first
+        )
     except pa.ArrowException as error:
         raise HanovaError(f"The files of {source.path} do not fit together: {error}") from None
     return local_table(table.column_names, table.columns, table.num_rows)

@@ -11,6 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table, input_columns
+from hanova_spark.engines.spark.compile import text
 from hanova_spark.engines.spark.frame import SparkFrame
 from hanova_spark.io.dialect import Dialect
 from hanova_spark.io.files import open_files
@@ -37,9 +38,9 @@ def read_spark(source: Source, spark: SparkSession, ordered: bool = False) -> Ta
     order = ["monotonically_increasing_id()"]
     try:
         if source.is_catalog:
-            df = spark.table(source.path.removeprefix(CATALOG))
+            kind, df = "table", spark.table(source.path.removeprefix(CATALOG))
         else:
-            df = _read_files(source, spark)
+            kind, df = _read_files(source, spark)
             # Spark reads the largest files first.
             order = ["_metadata.file_path", "_metadata.file_block_start", *order]
         names = tuple(df.columns)
@@ -47,11 +48,14 @@ def read_spark(source: Source, spark: SparkSession, ordered: bool = False) -> Ta
         raise HanovaError(f"Cannot read {source.path}: {str(error).splitlines()[0]}") from None
     order = order if ordered else []
     order_columns = tuple(f"order_{i}" for i in range(len(order)))
-    df = df.selectExpr("*", *order).toDF(*input_columns(len(names)), *order_columns)
+    own = input_columns(len(names))
+    df = df.selectExpr("*", *order).toDF(*own, *order_columns)
+    if kind == "csv":
+        df = df.selectExpr(*map(_decoded_or_error, own), *order_columns)
     return Table(names, SparkFrame(df), order_columns)
 
 
-def _read_files(source: Source, spark: SparkSession) -> DataFrame:
+def _read_files(source: Source, spark: SparkSession) -> tuple[str, DataFrame]:
     files, path = open_files(source.path, spark)
     names = list(files.list(path))
     if names or not is_pattern(source.path):
@@ -59,6 +63,10 @@ def _read_files(source: Source, spark: SparkSession) -> DataFrame:
     else:
         names, path = [""], source.path
     kind = source.format_of(names)
+    if kind == "csv" and "\\" in path:  # with multiLine, Spark expands the name a second time
+        raise HanovaError(
+            f"Spark cannot read a CSV whose path has any of []{{}}*?. Rename {source.path}."
+        )
     reader = spark.read.format(kind).options(**_OPTIONS[kind])
     if any("/" in name for name in names) and not any("=" in name for name in names):
         reader = reader.option("recursiveFileLookup", True)  # or subfolders are passed over
@@ -66,7 +74,13 @@ def _read_files(source: Source, spark: SparkSession) -> DataFrame:
         df = reader.load(path)
         if not df.columns:
             raise HanovaError(f"The input {source.path} is empty: it has no rows.")
-    return df
+    return kind, df
+
+
+def _decoded_or_error(name: str) -> str:
+    """Spark turns bytes that it cannot decode into U+FFFD, which would merge different labels."""
+    failure = f"raise_error(concat('Not UTF-8: ', {name}))"
+    return f"if(contains({name}, {text(chr(0xFFFD))}), {failure}, {name}) AS {name}"
 
 
 @contextmanager

@@ -34,7 +34,7 @@ def list_versions(store: ModelStore) -> list[dict[str, Any]]:
 
 
 def roll_back(store: ModelStore, number: int | None = None) -> int:
-    """Publish an earlier version again, by default the one before the latest. Nothing is deleted."""
+    """Publish an earlier version again, by default the one before the latest."""
     numbers = store.require_numbers()
     if number is None and len(numbers) == 1:
         raise HanovaError(

@@ -35,16 +35,7 @@ class Parts:
 def look_up(model: Model, rows: Frame, with_cells: bool = True) -> Parts:
     """Join rows of labels to a model that lives beside them."""
     summary, labels = model.summary, model.summary.options.cell_columns
-    effects: dict[Term, Expr] = {}
-    running = [as_expr(summary.grand_mean)]
-    for level in summary.levels:
-        terms = {} if level.skipped else summary.terms(level)
-        for term, margins in terms.items():
-            name, keys = f"effect_{term_id(term)}", label_columns(term)
-            table = model.effects(term).assign(**{name: column("effect")}).select(*keys, name)
-            rows, effects[term] = rows.join(table, keys, margins), column(name)
-        running.append(running[-1] + add_up([effects[term].or_else(0.0) for term in terms]))
-
+    # The largest joins shuffle the rows, so they come first, while the rows are narrow.
     last_steps = {}
     if with_cells or summary.has_cell_step:
         wanted = {f"cell_{name}": column(name) for name in ("n", "rows", "y", "effect")}
@@ -57,6 +48,16 @@ def look_up(model: Model, rows: Frame, with_cells: bool = True) -> Parts:
         keys = [*labels, "unit"]
         rows = rows.join(units.select(*keys, "unit_effect"), keys, summary.units)
         last_steps["unit"] = column("unit_effect").or_else(0.0)
+
+    effects: dict[Term, Expr] = {}
+    running = [as_expr(summary.grand_mean)]
+    for level in summary.levels:
+        terms = {} if level.skipped else summary.terms(level)
+        for term, margins in terms.items():
+            name, keys = f"effect_{term_id(term)}", label_columns(term)
+            table = model.effects(term).assign(**{name: column("effect")}).select(*keys, name)
+            rows, effects[term] = rows.join(table, keys, margins), column(name)
+        running.append(running[-1] + add_up([effects[term].or_else(0.0) for term in terms]))
     return Parts(rows, effects, running, last_steps)
 
 

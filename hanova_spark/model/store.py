@@ -196,7 +196,8 @@ class ModelStore:
 
     def _damaged(self, fault: str) -> HanovaError:
         return HanovaError(
-            f"The model {self.path} is damaged: {fault}. Go back a version with 'hanova rollback', or fit it again."
+            f"The model {self.path} is damaged: {fault}. "
+            "Go back a version with 'hanova rollback', or fit it again."
         )
 
 

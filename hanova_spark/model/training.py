@@ -96,7 +96,8 @@ def _unit_table(units: Units, cells: Frame, summary: Summary) -> Frame:
     estimates = units.table.fetch(cells.select(*labels, "estimate"))
     effect = units.effect(column("estimate"))
     joined = units.table.join(estimates, labels, summary.cells)
-    return joined.assign(effect=effect, estimate=column("estimate") + effect).lasting()
+    estimated = joined.assign(effect=effect, estimate=column("estimate") + effect)
+    return estimated.select(*units.table.columns, "effect", "estimate").lasting()
 
 
 def _summarise(fitted: Fit, counts: RowCounts, engine_name: str, options: Options) -> Summary:

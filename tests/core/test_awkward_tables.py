@@ -152,7 +152,7 @@ def test_responses_of_other_types_are_doubles(place, values):
         ("w", [1, -2.5, 1], r"'w' has 1 bad value, such as -2.5"),
         ("w", [1, np.nan, 1], r"'w' has 1 bad value, such as an empty value"),
         ("w", [1, np.inf, 1], r"'w' has 1 bad value, such as inf"),
-        ("w", [0, 0, 0], r"no rows to use.*3 have a weight of 0"),
+        ("w", [0, 0, 0], r"no rows to use.*3 have a weight of zero"),
         ("a", [[1], [2], [3]], r"'a' holds lists"),
     ],
 )

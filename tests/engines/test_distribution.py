@@ -1,7 +1,9 @@
 """What must hold when cells and coefficients are spread over executors."""
 
 import gc
+import shutil
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from hanova_spark.core.options import Options
 from hanova_spark.core.rows import read_rows
 from hanova_spark.engines import blocks, choice, sql, survey
 from hanova_spark.engines.packed import packing
+from hanova_spark.engines.scope import scope
 from hanova_spark.engines.spark import frame, session
 from hanova_spark.engines.spark.frame import spark_table
 from hanova_spark.model import training
@@ -53,6 +56,7 @@ def test_many_blocks_in_memory(memory, monkeypatch):
     assert_allclose(predict_here(model, everything), expected, atol=1e-7)
 
 
+@scope()
 def test_a_level_with_half_of_the_cells_does_not_make_one_large_block(spark):
     levels = np.where(np.arange(40_000) % 2, np.arange(40_000) // 10, -1)
     df = spark.createDataFrame([(int(a), i % 1000, i // 1000) for i, a in enumerate(levels)], ABC)
@@ -131,9 +135,28 @@ def test_nothing_stays_cached_after_success_or_failure(spark, monkeypatch, name)
 
 
 @pytest.mark.parametrize(("driver", "expected"), [(1e9, "memory"), (2e5, "blocks"), (1e4, "sql")])
+@scope()
 def test_auto_chooses_an_engine_that_fits_the_driver(spark, monkeypatch, driver, expected):
     for module in (session, survey):
         monkeypatch.setattr(module, "driver_bytes", lambda _: driver)
     options = Options.parse({"factors": ABC, "response": "y"})
     rows, counts = read_rows(spark_table(to_spark(spark, random_rows(5, (60, 6, 5)))), options)
     assert choice.choose(survey.Survey(rows, counts.used, options), options)[0] == expected
+
+
+def test_a_pass_that_misses_an_executors_copy_is_run_again(spark, monkeypatch):
+    scratch, record, found = Path(spark.conf.get("spark.local.dir")), solvers._Progress.record, []
+
+    def lose_the_copies(self, residual):
+        record(self, residual)
+        if len(self.residuals) == 3:
+            found.extend(scratch.glob("*/hanova-*"))
+            shutil.rmtree(found[0])
+
+    monkeypatch.setattr(solvers._Progress, "record", lose_the_copies)
+    monkeypatch.setattr(blocks, "ONE_TASK_CELLS", 5)
+    rows = random_rows(1, (3, 2, 2), filled=0.9)
+    model = Runner("blocks", spark).fit(rows, lambdas=[2], cell_lambda=3, tol=1e-8)
+    everything, expected = expected_for(rows, [2])
+    assert_allclose(predict_here(model, everything), expected, atol=1e-6)
+    assert (len(found), list(scratch.glob("*/hanova-*"))) == (1, [])

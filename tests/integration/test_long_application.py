@@ -10,15 +10,15 @@ from tests.helpers import random_rows, to_spark
 pytestmark = pytest.mark.integration
 
 
-def test_twenty_fits_in_one_application_do_not_grow(spark):
-    rows, scratch = to_spark(spark, random_rows(0, (3, 2))), Path(spark.sparkContext._temp_dir)
+def test_twenty_fits_in_one_application_do_not_grow(spark, monkeypatch):
+    monkeypatch.setattr("hanova_spark.engines.blocks.ONE_TASK_CELLS", 2)
+    rows, scratch = to_spark(spark, random_rows(0, (3, 2))), Path(spark.conf.get("spark.local.dir"))
 
     def held():
         cached = persisted(spark)
         spark._jvm.System.gc()  # Spark drops shuffle files and broadcasts only after a collection
         time.sleep(2)
-        blocks = spark._jvm.org.apache.spark.SparkEnv.get().blockManager().diskBlockManager()
-        return len(cached), len(list(scratch.iterdir())), blocks.getAllFiles().size()
+        return len(cached), sum(path.is_file() for path in scratch.rglob("*"))
 
     for turn in range(20):
         options = {

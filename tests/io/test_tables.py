@@ -33,9 +33,9 @@ def values(table):
 
 
 WRITERS = {
-    "t [1].csv": lambda path: path.write_bytes(CSV.encode("utf-8-sig")),
+    "a t.csv": lambda path: path.write_bytes(CSV.encode("utf-8-sig")),
     "t.csv.gz": lambda path: path.write_bytes(gzip.compress(CSV.encode())),
-    "t.parquet": lambda path: parquet.write_table(TABLE, path),
+    "t [1].parquet": lambda path: parquet.write_table(TABLE, path),
     "t.orc": lambda path: orc.write_table(TABLE, path),
     "t.jsonl": lambda path: TABLE.to_pandas().to_json(path, orient="records", lines=True),
 }
@@ -100,3 +100,10 @@ def test_an_output_never_replaces_the_input_or_a_folder_of_other_things(tmp_path
         check_output(str(tmp_path), None, [])
     with pytest.raises(HanovaError, match="overlaps"):
         check_output(str(tmp_path / "notes.txt"), None, [str(tmp_path / "notes.txt")])
+
+
+def test_text_that_is_not_utf8_is_an_error_and_never_a_merged_label(place, tmp_path):
+    (tmp_path / "t.csv").write_bytes("zip,name,y\n1,caf\u00e9,2\n1,caf\u00e8,3\n".encode("cp1252"))
+    with pytest.raises(Exception, match=r"UTF-?8") as caught:
+        values(read(place, tmp_path / "t.csv"))
+    assert explain_failure(caught.value).status == 2

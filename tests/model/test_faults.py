@@ -104,14 +104,11 @@ def test_a_checkpoint_of_other_data_or_options_is_refused(memory, tmp_path):
 @pytest.mark.parametrize("name", ["blocks", "sql"])
 def test_losing_all_that_executors_hold_gives_the_same_model(spark, name, monkeypatch, caplog):
     stored = spark.sparkContext._jsc.getPersistentRDDs
-    before, blocks_manager = (
-        set(stored()),
-        spark._jvm.org.apache.spark.SparkEnv.get().blockManager(),
-    )
+    before = set(stored())
 
     def lose():
         for rdd in set(stored()) - before:
-            blocks_manager.master().removeRdd(rdd, True)
+            spark.sparkContext._jsc.sc().unpersistRDD(rdd, True)
 
     at_iteration(monkeypatch, 2, lose)
     assert_is_right(Runner(name, spark).fit(ROWS, **GIVEN, tol=1e-8))

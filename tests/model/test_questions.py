@@ -115,13 +115,14 @@ def test_complete_table_has_every_cell(placed):
     assert found.estimate.is_monotonic_decreasing
 
 
-def test_an_empty_margin_averages_over_the_other_factors(placed):
-    found = to_pandas(tabulate(placed, ["b"], {"a": "a7"}, complete=True)).query("weight == 0")
-    cells = example_answers()[:240].query("a == 'a7'")
-    share = cells.c.map(example_rows().c.value_counts(normalize=True))
-    expected = (cells.fixed * share).groupby(cells.b).sum()
-    assert len(found) > 0
-    assert_allclose(found.estimate, expected[found.b], atol=1e-7)
+def test_an_empty_margin_averages_over_the_other_factors(memory, place):
+    rows = example_rows().query("a != 'a1' or b != 'b2'")
+    model = memory.fit(rows, lambdas=[1, 5], cell_lambda=20).beside(place.table(rows[:1]).frame)
+    found = to_pandas(tabulate(model, ["b"], {"a": "a1"}, complete=True)).query("weight == 0")
+    shares = rows.c.value_counts(normalize=True)
+    empty = pd.DataFrame({"a": "a1", "b": "b2", "c": shares.index})
+    expected = dense.predict(dense.cells_of(rows, ABC), empty, ABC, [1, 5]) @ shares
+    assert (found.b.tolist(), found.estimate.item()) == (["b2"], pytest.approx(expected))
 
 
 def test_bad_questions(model):

@@ -28,6 +28,8 @@ def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
             return pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError):
             pass
+    if any(isinstance(value, list | tuple | dict | set | np.ndarray) for value in values):
+        return pa.nulls(len(values), pa.list_(pa.null()))  # refused by name if the column is used
     return pa.array([_as_text(value) for value in values], pa.string())
 
 
@@ -81,8 +83,6 @@ def _labels_of(distinct: pa.Array) -> pa.Array:
 
 
 def _as_text(value: Any) -> str | None:
-    if isinstance(value, list | tuple | dict | set | np.ndarray | complex):
-        raise HanovaError(f"A label or a number was expected, not {value!r}. Flatten the column.")
     if pd.isna(value):
         return None
     return rules.label(value) if isinstance(value, numbers.Real | Decimal | bytes) else str(value)

@@ -17,6 +17,7 @@ import pyarrow as pa
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed.packing import Block, Packing
 from hanova_spark.engines.packed.passes import KEPT, Output, reduce_by_position
+from hanova_spark.engines.packed.shelf import MISSED, Shelf
 
 Batches = Iterable[pa.RecordBatch]
 
@@ -42,12 +43,19 @@ def pack_blocks(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 
 def run_task(
-    task: Callable[[Block], Output], hows: Sequence[str], keeps: Sequence[str], batches: Batches
+    task: Callable[[Block], Output],
+    shelf: Shelf,
+    hows: Sequence[str],
+    keeps: Sequence[str],
+    batches: Batches,
 ) -> Iterator[pa.RecordBatch]:
     """One row for each block's note and kept values, then one for each position's partial sums."""
     schema = output_schema(len(hows), keeps)
     partial = []
     for block in _rows(batches):
+        if not shelf.fill(block):
+            yield _padded(_row(block["number"], note=MISSED), schema)
+            continue
         output = task(block)
         kept = dict(zip(keeps, output.kept, strict=True))
         yield _padded(_row(block["number"], note=output.note, **kept), schema)
@@ -55,6 +63,11 @@ def run_task(
     positions, sums = reduce_by_position(partial, hows)
     columns = {f"sum_{j}": sums[:, j] for j in range(len(hows))}
     yield _padded(pa.record_batch({"position": positions, **columns}), schema)
+
+
+def clear_shelf(shelf: Shelf, batches: Batches) -> Iterator[pa.RecordBatch]:
+    shelf.clear()
+    yield from batches
 
 
 def output_schema(sums: int, keeps: Sequence[str]) -> pa.Schema:

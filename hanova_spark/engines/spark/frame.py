@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,12 +15,13 @@ from hanova_spark.core.expr import Expr, Operand, as_expr
 from hanova_spark.core.rows import Table, input_columns
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.spark.compile import to_sql
-from hanova_spark.engines.spark.session import collect_arrow, create_frame, driver_bytes
+from hanova_spark.engines.spark.session import collect_arrow, create_frame, driver_bytes, task_bytes
 from hanova_spark.engines.spark.storage import Checkpoint, cache
 from hanova_spark.engines.spark.values import label_column, number_column
 
 # A broadcast row takes a few hundred bytes of the driver while it is built, and a plan has many.
 DRIVER_BYTES_PER_BROADCAST_ROW = 5_000
+TASK_BYTES_PER_HASHED_ROW = 1_000  # about 150 are used, and the rest is room to spare
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,20 @@ class SparkFrame:
         return self._derive(self.df.where(f"{_sql(condition)} > 0"))
 
     def join(self, other: SparkFrame, on: Sequence[str], rows: float | None = None) -> SparkFrame:
-        right = other.df
-        if rows is not None:
-            right = right.hint("broadcast" if is_broadcastable(right, rows) else "merge")
-        return self._derive(self.df.join(right, list(on), "left"), other)
+        # Joining on one long is several times faster than on text. The labels' hashes stay in the
+        # frame, so that a chain of joins hashes each label once.
+        hashes = {f"{name}_hash": f"xxhash64({name})" for name in on}
+        fresh = [f"{sql} AS {name}" for name, sql in hashes.items() if name not in self.columns]
+        left = self.df.selectExpr("*", *fresh) if fresh else self.df
+        added = [name for name in other.columns if name not in on and not name.endswith("_hash")]
+        (key, guard), (their_key, their_guard) = _keys(hashes), _keys(hashes.values())
+        right = other.df.selectExpr(f"{their_key} join_key", f"{their_guard} join_guard", *added)
+        strategy = None if rows is None else _join_strategy(self.df, rows)
+        # A large table may hold two keys that collide. Spark would take a plain = into the key.
+        guarded = "" if strategy == "broadcast" else f" AND ({guard} ^ join_guard) = 0"
+        right = right.hint(strategy) if strategy else right
+        joined = left.join(right, F.expr(f"{key} = join_key{guarded}"), "left")
+        return self._derive(joined.drop("join_key", "join_guard"), other)
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> SparkFrame:
         sums = [F.expr(f"coalesce(sum({_sql(v)}), 0D) AS {name}") for name, v in values.items()]
@@ -159,6 +170,21 @@ def is_broadcastable(df: DataFrame, rows: float) -> bool:
     spark = df.sparkSession
     allowed = spark.conf.get("spark.sql.autoBroadcastJoinThreshold", None) != "-1"
     return allowed and rows * DRIVER_BYTES_PER_BROADCAST_ROW <= driver_bytes(spark)
+
+
+def _join_strategy(df: DataFrame, rows: float) -> str:
+    if is_broadcastable(df, rows):
+        return "broadcast"
+    # A hash join spares two sorts, but cannot spill.
+    setting = df.sparkSession.conf.get("spark.sql.shuffle.partitions", None) or ""
+    rows_per_task = rows / int(setting) if setting.isdecimal() else rows
+    fits = rows_per_task * TASK_BYTES_PER_HASHED_ROW <= task_bytes(df.sparkSession)
+    return "shuffle_hash" if fits else "merge"
+
+
+def _keys(hashes: Iterable[str]) -> tuple[str, str]:
+    listed = ", ".join(hashes)
+    return f"xxhash64({listed})", f"xxhash64(1L, {listed})"
 
 
 def _sql(value: Operand) -> str:

@@ -26,7 +26,18 @@ def cores(spark: SparkSession) -> int:
 
 
 def driver_bytes(spark: SparkSession) -> float:
-    setting = spark.conf.get("spark.driver.memory", None) or "1g"
+    return _bytes(spark.conf.get("spark.driver.memory", None) or "1g")
+
+
+def task_bytes(spark: SparkSession) -> float:
+    """The heap that one task can count on."""
+    if is_local(spark):
+        return driver_bytes(spark) / cores(spark)
+    sharing = int(spark.conf.get("spark.executor.cores", None) or cores(spark))
+    return _bytes(spark.conf.get("spark.executor.memory", None) or "1g") / sharing
+
+
+def _bytes(setting: str) -> float:
     amount, unit = re.findall(r"(\d+)\s*([kmgtb]?)", setting.lower())[0]
     return int(amount) * 1024.0 ** "bkmgt".index(unit or "m")
 

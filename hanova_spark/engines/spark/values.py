@@ -39,13 +39,19 @@ def _typed_label(name: str, kind: T.DataType) -> str:
     if isinstance(kind, T.FloatType | T.DoubleType):
         return _float_label(name)
     if isinstance(kind, T.DecimalType) and kind.scale > 0:
-        return _replace(f"format_string('%.{kind.scale}f', {name})", r"\.?0*$", "")
+        return _decimal_label(name)
     if isinstance(kind, T.TimestampType):  # in UTC, so that the session's zone changes nothing
         epoch = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
         return _rewritten(f"string({epoch} + INTERVAL '0.000001' SECOND * unix_micros({name}))")
     if isinstance(kind, T.TimestampNTZType):
         return _rewritten(f"string({name})")
     return f"string({name})"
+
+
+def _decimal_label(name: str) -> str:
+    """A cast can write a decimal near 0 with an exponent, but not that decimal plus 1."""
+    small = f"concat(if({name} < 0, '-0', '0'), substr(string(abs({name}) + 1), 2))"
+    return _replace(f"if(abs({name}) < 1, {small}, string({name}))", r"\.?0*$", "")
 
 
 def _float_label(name: str) -> str:
