@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -119,21 +120,27 @@ def beside_pyfixest(name: str, path: str) -> None:
     """Main effects at λ = 0, which is what absorbing fixed effects computes."""
     import pyfixest
 
-    def absorbed(rows: pd.DataFrame) -> np.ndarray:
-        codes = rows.drop(columns=["n", "y"]).to_numpy(np.uint64)
-        y, n = rows[["y"]].to_numpy(copy=True), rows["n"].to_numpy(copy=True)
-        left, converged = pyfixest.core.demean(y, codes, n, tol=1e-8, maxiter=100_000)
-        return left[:, 0], bool(converged)
-
     rows = pd.read_parquet(path)
-    seconds, (left, converged) = timed(lambda: absorbed(pd.read_parquet(path)))
+    formula = "y ~ 1 | " + " + ".join(rows.columns.drop(["n", "y"]))
+
+    def absorb(demeaner) -> np.ndarray:
+        options = {"weights": "n", "vcov": "iid", "fixef_rm": "none", "copy_data": False}
+        return pyfixest.feols(formula, pd.read_parquet(path), demeaner=demeaner, **options).resid()
+
+    peers, least = {}, np.inf
+    for demeaner in (pyfixest.MapDemeaner(), pyfixest.LsmrDemeaner()):
+        try:
+            peers[demeaner.kind], left = timed(partial(absorb, demeaner))
+            least = min(least, rows.n @ left**2)
+        except ValueError as error:  # it stops at its limit of iterations
+            peers[demeaner.kind] = str(error)
     run = fit(path, lambdas=[0])
     ours = rows.y - predictions(run.model, path)
     record(
         name,
         **run.figures(),
-        pyfixest={"seconds": seconds, "converged": converged},
-        squares_over_pyfixest=float((rows.n @ ours**2) / (rows.n @ left**2)),
+        pyfixest_seconds=peers,
+        squares_over_pyfixest=float((rows.n @ ours**2) / least),
     )
 
 

@@ -30,8 +30,13 @@ class Frame(Protocol):
 
     def where(self, condition: Expr) -> Self: ...
 
-    def join(self, other: Self, on: Sequence[str], rows: float | None = None) -> Self:
-        """Look each row up in ``other``, which has about ``rows`` rows and no key twice."""
+    def join(
+        self, other: Self, on: Sequence[str], rows: float | None = None, only: Operand = 1.0
+    ) -> Self:
+        """Look each row up in ``other``, which has about ``rows`` rows and no key twice.
+
+        A row where ``only`` is 0 finds nothing, and costs next to nothing.
+        """
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> Self: ...
 

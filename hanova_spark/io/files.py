@@ -19,8 +19,8 @@ if TYPE_CHECKING:
 class Files(Protocol):
     can_delete: bool
 
-    def list(self, path: str) -> dict[str, int]:
-        """The size of each visible file below a path, by relative name. A file's own name is ""."""
+    def list(self, path: str, hidden: bool = False) -> dict[str, int]:
+        """The size of each file below a path, by relative name. A file's own name is ""."""
 
     def read_text(self, path: str) -> str: ...
 
@@ -85,14 +85,14 @@ def temporary_beside(path: str) -> str:
 class LocalFiles:
     can_delete = True
 
-    def list(self, path: str) -> dict[str, int]:
+    def list(self, path: str, hidden: bool = False) -> dict[str, int]:
         root = local_path(path)
         if root.is_file():
             return {"": root.stat().st_size}
         sizes = {}
         for folder, folders, names in os.walk(root, followlinks=True):
-            folders[:] = filter(is_visible, folders)
-            for file in (Path(folder, name) for name in names if is_visible(name)):
+            folders[:] = [name for name in folders if hidden or is_visible(name)]
+            for file in (Path(folder, name) for name in names if hidden or is_visible(name)):
                 try:
                     sizes[file.relative_to(root).as_posix()] = file.stat().st_size
                 except FileNotFoundError:

@@ -22,7 +22,6 @@ _CSV = {
     "multiLine": True,  # or a line break in quotes starts a new row
     "mode": "FAILFAST",  # or a short row is padded with nulls
     "columnPruning": False,  # or it is padded all the same
-    "enforceSchema": False,  # or parts are matched by position, whatever their headers say
     "unescapedQuoteHandling": "STOP_AT_DELIMITER",
 }
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -68,6 +67,9 @@ def _read_files(source: Source, spark: SparkSession) -> tuple[str, DataFrame]:
             f"Spark cannot read a CSV whose path has any of []{{}}*?. Rename {source.path}."
         )
     reader = spark.read.format(kind).options(**_OPTIONS[kind])
+    # Spark would match parts by position, whatever their headers say. Its check of them refuses
+    # a column with no name, as pandas and R write, so a lone file goes without.
+    reader = reader.option("enforceSchema", len(names) == 1 and not is_pattern(source.path))
     if any("/" in name for name in names) and not any("=" in name for name in names):
         reader = reader.option("recursiveFileLookup", True)  # or subfolders are passed over
     with _partitions_as_text(spark):

@@ -44,14 +44,14 @@ class HadoopFiles:
                 "Check the address, and that Spark has the jars of that file system."
             ) from None
 
-    def list(self, path: str) -> dict[str, int]:
+    def list(self, path: str, hidden: bool = False) -> dict[str, int]:
         if not self.system.exists(self.path(path)):
             return {}
         sizes, statuses = {}, self.system.listFiles(self.path(path), True)
         while statuses.hasNext():
             status = statuses.next()
             sizes[status.getPath().toString()[len(path) + 1 :]] = status.getLen()
-        return {name: sizes[name] for name in sorted(sizes) if is_visible(name)}
+        return {name: sizes[name] for name in sorted(sizes) if hidden or is_visible(name)}
 
     def read_text(self, path: str) -> str:
         content = b""
@@ -105,7 +105,7 @@ class ConnectFiles:
     def __init__(self, spark: SparkSession) -> None:
         self.spark = spark
 
-    def list(self, path: str) -> dict[str, int]:
+    def list(self, path: str, hidden: bool = False) -> dict[str, int]:
         try:
             found = self._read(path).select("path", "length").collect()
         except AnalysisException as error:

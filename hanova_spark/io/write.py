@@ -20,6 +20,8 @@ from hanova_spark.io.source import CATALOG, EXTENSIONS
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
+SPARKS_OWN = r"\.?(part-\d|_SUCCESS|_started_|_committed_)[^/]*"
+
 
 def output_format(path: str) -> str:
     name = path.rstrip("/").rpartition("/")[2].lower()
@@ -47,8 +49,8 @@ def check_output(path: str, spark: SparkSession | None, inputs: list[str]) -> No
             outer, inner = sorted([full + "/", open_files(source, spark)[1] + "/"], key=len)
             if inner.startswith(outer):
                 raise HanovaError(f"The output {path} overlaps {source}. Write it elsewhere.")
-    for name in files.list(full):
-        if name and not re.fullmatch(r"part-\d+[^/]*", name):
+    for name in files.list(full, hidden=True):
+        if name and not re.fullmatch(SPARKS_OWN, name):
             raise HanovaError(
                 f"The output {path} is a folder that holds {name}, so it is not an earlier output. "
                 "It was left as it is. Name a new file or folder."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -26,21 +27,21 @@ class Parts:
     effects: Mapping[Term, Expr]  # missing for a margin never seen
     running: list[Expr]  # μ⁽⁰⁾ .. μ⁽ᴷ⁾
     last_steps: Mapping[str, Expr]  # the effects of the cell and of the unit, where there are any
-
-    @property
-    def prediction(self) -> Expr:
-        return self.running[-1] + add_up(list(self.last_steps.values()))
+    prediction: Expr
 
 
-def look_up(model: Model, rows: Frame, with_cells: bool = True) -> Parts:
-    """Join rows of labels to a model that lives beside them."""
+def look_up(model: Model, rows: Frame, with_cells: bool = True, stepwise: bool = True) -> Parts:
+    """Join rows of labels to a model that lives beside them.
+
+    An observed cell has its estimate stored. Unless ``stepwise``, its terms are not looked up.
+    """
     summary, labels = model.summary, model.summary.options.cell_columns
     # The largest joins shuffle the rows, so they come first, while the rows are narrow.
-    last_steps = {}
+    last_steps, known = {}, as_expr(math.nan)
     if with_cells or summary.has_cell_step:
-        wanted = {f"cell_{name}": column(name) for name in ("n", "rows", "y", "effect")}
+        wanted = {f"cell_{name}": column(name) for name in ("n", "rows", "y", "effect", "estimate")}
         cells = model.tables["cells"].assign(**wanted).select(*labels, *wanted)
-        rows = rows.join(cells, labels, summary.cells)
+        rows, known = rows.join(cells, labels, summary.cells), column("cell_estimate")
     if summary.has_cell_step:
         last_steps["cell"] = column("cell_effect").or_else(0.0)
     if "unit" in rows.columns:
@@ -49,6 +50,7 @@ def look_up(model: Model, rows: Frame, with_cells: bool = True) -> Parts:
         rows = rows.join(units.select(*keys, "unit_effect"), keys, summary.units)
         last_steps["unit"] = column("unit_effect").or_else(0.0)
 
+    needed = 1.0 if stepwise else known.is_missing()
     effects: dict[Term, Expr] = {}
     running = [as_expr(summary.grand_mean)]
     for level in summary.levels:
@@ -56,9 +58,10 @@ def look_up(model: Model, rows: Frame, with_cells: bool = True) -> Parts:
         for term, margins in terms.items():
             name, keys = f"effect_{term_id(term)}", label_columns(term)
             table = model.effects(term).assign(**{name: column("effect")}).select(*keys, name)
-            rows, effects[term] = rows.join(table, keys, margins), column(name)
+            rows, effects[term] = rows.join(table, keys, margins, needed), column(name)
         running.append(running[-1] + add_up([effects[term].or_else(0.0) for term in terms]))
-    return Parts(rows, effects, running, last_steps)
+    prediction = known.or_else(running[-1]) + last_steps.get("unit", 0.0)
+    return Parts(rows, effects, running, last_steps, prediction)
 
 
 def predict(
@@ -72,7 +75,8 @@ def predict(
     """The table with more columns. ``names`` renames "prediction" and, if wanted, "cell_weight"."""
     model, options = model.beside(table.frame), model.summary.options
     rows = table.read(label_sources(options, has_units(model, table)), {})
-    parts = look_up(model, rows, "cell_weight" in names or explain_prefix is not None)
+    explained = explain_prefix is not None
+    parts = look_up(model, rows, "cell_weight" in names or explained, stepwise=explained)
     offered = {"prediction": parts.prediction, "cell_weight": cell_weight.or_else(0.0)}
     frame, added = parts.frame, [(name, offered[role]) for role, name in names.items()]
     if explain_prefix is not None:

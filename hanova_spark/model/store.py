@@ -32,7 +32,7 @@ FORMAT = "hanova-spark model"
 FORMAT_VERSION = 1
 
 _MANIFEST = re.compile(r"(\d{6,})\.json(/|$)")  # over Spark Connect it is a folder of one part
-_OURS = re.compile(r"tables/[0-9a-f]{32}/|metadata/part-00000$")
+_OURS = re.compile(r"tables/[0-9a-f]{32}/|metadata/part-00000($|/)|(.*/)?hanova-checkpoint/")
 
 
 class VersionTaken(Exception):

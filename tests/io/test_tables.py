@@ -95,7 +95,7 @@ def test_csv_output_is_one_file_in_input_order_with_exact_values(place, tmp_path
 
 
 def test_an_output_never_replaces_the_input_or_a_folder_of_other_things(tmp_path):
-    (tmp_path / "notes.txt").write_text("mine")
+    (tmp_path / ".secrets").write_text("mine")
     with pytest.raises(HanovaError, match="not an earlier output"):
         check_output(str(tmp_path), None, [])
     with pytest.raises(HanovaError, match="overlaps"):
@@ -107,3 +107,8 @@ def test_text_that_is_not_utf8_is_an_error_and_never_a_merged_label(place, tmp_p
     with pytest.raises(Exception, match=r"UTF-?8") as caught:
         values(read(place, tmp_path / "t.csv"))
     assert explain_failure(caught.value).status == 2
+
+
+def test_the_unnamed_index_column_that_pandas_writes(place, tmp_path):
+    TABLE.to_pandas().to_csv(tmp_path / "t.csv")
+    assert values(read(place, tmp_path / "t.csv")) == sorted(ROWS)

@@ -73,7 +73,9 @@ class LocalFrame:
         chosen = self.values(condition) > 0
         return self if chosen.all() else self.take(np.flatnonzero(chosen))
 
-    def join(self, other: LocalFrame, on: Sequence[str], rows: float | None = None) -> LocalFrame:
+    def join(
+        self, other: LocalFrame, on: Sequence[str], rows: float | None = None, only: Operand = 1.0
+    ) -> LocalFrame:
         both = [
             np.concatenate(
                 [codes.codes_of(theirs), codes.recode(self.data[key], theirs.dictionary)]
@@ -83,7 +85,7 @@ class LocalFrame:
         groups, members = codes.group(both)
         partner = np.full(len(members), -1)
         partner[groups[: other.length]] = np.arange(other.length)
-        found = partner[groups[other.length :]]
+        found = np.where(self.values(only) > 0, partner[groups[other.length :]], -1)
         added = [name for name in other.columns if name not in on]
         return self.with_columns(
             {name: _take_or_missing(other.data[name], found) for name in added}

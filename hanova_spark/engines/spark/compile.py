@@ -32,6 +32,8 @@ def to_sql(expr: Expr, known: Mapping[Expr, Sequence[str]] | None = None) -> lis
 
 
 def number(value: float) -> str:
+    if math.isnan(value):  # how NumPy says missing
+        return "double(NULL)"
     return f"({value!r}D)" if math.isfinite(value) else f"double('{value}')"
 
 

@@ -76,7 +76,9 @@ class SparkFrame:
     def where(self, condition: Expr) -> SparkFrame:
         return self._derive(self.df.where(f"{_sql(condition)} > 0"))
 
-    def join(self, other: SparkFrame, on: Sequence[str], rows: float | None = None) -> SparkFrame:
+    def join(
+        self, other: SparkFrame, on: Sequence[str], rows: float | None = None, only: Operand = 1.0
+    ) -> SparkFrame:
         # Joining on one long is several times faster than on text. The labels' hashes stay in the
         # frame, so that a chain of joins hashes each label once.
         hashes = {f"{name}_hash": f"xxhash64({name})" for name in on}
@@ -89,6 +91,10 @@ class SparkFrame:
         # A large table may hold two keys that collide. Spark would take a plain = into the key.
         guarded = "" if strategy == "broadcast" else f" AND ({guard} ^ join_guard) = 0"
         right = right.hint(strategy) if strategy else right
+        if strategy == "broadcast":
+            key = f"if({_sql(only)} > 0, {key}, NULL)"
+        else:  # null keys would all be shuffled to one task
+            guarded += f" AND {_sql(only)} > 0"
         joined = left.join(right, F.expr(f"{key} = join_key{guarded}"), "left")
         return self._derive(joined.drop("join_key", "join_guard"), other)
 
