@@ -91,7 +91,7 @@ def main() -> None:
         axes.violinplot(errors, showmedians=True, showextrema=False)
         axes.set_xticks(
             range(1, errors.shape[1] + 1),
-            ["\n".join(name.rsplit(" ", 1)) for name in errors],
+            [name.replace(" ", "\n") for name in errors],
             fontsize=8,
         )
         axes.set(title=setting.title, ylabel="RMSE against the true means")

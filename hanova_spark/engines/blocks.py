@@ -35,12 +35,19 @@ from hanova_spark.engines.packed.passes import Output
 from hanova_spark.engines.packed.shelf import MISSED, Shelf
 from hanova_spark.engines.scope import free_afterwards, quietly
 from hanova_spark.engines.spark.frame import SparkFrame
-from hanova_spark.engines.spark.session import collect_arrow, cores, is_connect, use_this_python
+from hanova_spark.engines.spark.session import (
+    collect_arrow,
+    cores,
+    is_connect,
+    task_bytes,
+    use_this_python,
+)
 from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint
 from hanova_spark.engines.survey import Survey, coefficient_room
 
 ONE_TASK_CELLS = 100_000  # below this, a second task costs more than it saves
-TASK_BLOCKS = 40
+TASK_BLOCKS = 22
+BLOCKS_IN_HEAP = 100
 MAX_MISSES = 4  # after which tasks evidently move about, and the shelves are no longer used
 PIECES = "number int, data binary"
 
@@ -175,10 +182,14 @@ class BlocksEngine(PackedEngine):
 
 
 def _plan(rows: SparkFrame, options: Options, survey: Survey) -> tuple[Packing, int]:
-    designs = tuple(designs_needed(options))
-    blocks, tasks = block_count(survey.cells, designs, width_needed(options)), 1
+    designs, width = tuple(designs_needed(options)), width_needed(options)
+    spark = rows.df.sparkSession
+    # A block is one row to the JVM, which copies it several times and cannot spill a part of it.
+    size = survey.cells * (30 + 8 * len(options.model_terms)) + survey.margins * 40 * width
+    by_size = math.ceil(size / max(task_bytes(spark) / BLOCKS_IN_HEAP, 4 * 2**20))
+    blocks, tasks = max(block_count(survey.cells, designs, width), by_size), 1
     if blocks > 1 or survey.cells > ONE_TASK_CELLS:
-        slots = min(cores(rows.df.sparkSession), math.ceil(survey.cells / ONE_TASK_CELLS * 2))
+        slots = min(cores(spark), math.ceil(survey.cells / ONE_TASK_CELLS * 2))
         tasks = slots * math.ceil(blocks / TASK_BLOCKS / slots)
         blocks = tasks * max(2, math.ceil(blocks / tasks))
     split = survey.lead_levels_above(split_above(survey.cells, blocks))

@@ -84,7 +84,8 @@ class Survey:
         ]
         cells, every = self.rows.selectExpr(*hashes), math.ceil(self.count / SAMPLED_CELLS)
         while True:
-            sample = cache(cells.where(f"pmod(xxhash64(*), {every}) = 0").distinct())
+            chosen = f"pmod(xxhash64({', '.join(cells.columns)}), {every}) = 0"
+            sample = cache(cells.where(chosen).distinct())
             sampled = sample.count()
             if every == 1 or sampled >= FEWEST_SAMPLED:
                 return sample, sampled, every

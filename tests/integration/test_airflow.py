@@ -30,7 +30,7 @@ def test_two_good_days_and_a_spoiled_one(cluster, tmp_path):
         "AIRFLOW__CORE__LOAD_EXAMPLES": "false",
         # Thirteen applications start, so they run on a local master, which starts soonest.
         "AIRFLOW_CONN_SPARK_DEFAULT": json.dumps({"conn_type": "spark", "host": "local[2]"}),
-        "HANOVA_CONF": str(sample_job(tmp_path, airflow=settings)),
+        "HANOVA_CONF": str(sample_job(tmp_path, airflow=settings, max_order=1)),
         "PYTHONPATH": str(ROOT / "jobs"),
     }
     subprocess.run([airflow / "airflow", "db", "migrate"], env=environment, check=True)
@@ -54,7 +54,7 @@ def test_two_good_days_and_a_spoiled_one(cluster, tmp_path):
         rows.drop(columns="arr_delay"),
         pd.read_parquet(tmp_path / f"scores/{DAYS[1]}.parquet"),
     )
-    at_once = HanovaRegressor().fit(X, rows.arr_delay).predict(scores[X.columns])
+    at_once = HanovaRegressor(max_order=1).fit(X, rows.arr_delay).predict(scores[X.columns])
     assert_allclose(scores.prediction, at_once, atol=1e-2)
 
 
