@@ -6,6 +6,7 @@ Commands import what they need when they run, so that --help is quick.
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import os
 import sys
@@ -43,6 +44,8 @@ COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label must not crash an ASCII console
     try:
         flags = vars(_parser().parse_args(argv))
         known = {option.name for each in COMMANDS.values() for option in _options(each)}

@@ -54,7 +54,8 @@ def describe(engine: Engine, options: Options) -> CellTable:
         "weight": weight,
         "weighted_y": weight * y,
         "y": y,
-        "y_squared": y * y,
+        "size": abs(y),
+        "weighted_size": weight * abs(y),
         "ss": ss,
         "df": degrees_of_freedom(options),
         "variance": 1 / precision,
@@ -63,9 +64,12 @@ def describe(engine: Engine, options: Options) -> CellTable:
     }
     totals = engine.run(totals=list(sums.values()))[1]
     total = {name: float(value[0]) for name, value in zip(sums, totals, strict=True)}
-    if not all(map(math.isfinite, total.values())):
+    # The solvers square these. Past the range of doubles they would stop at once, as if converged.
+    sizes = [total["size"], total["weighted_size"]]
+    in_range = total["size"] == 0 or all(1e-120 < size < 1e140 for size in sizes)
+    if not in_range or not all(map(math.isfinite, total.values())):
         raise HanovaError(
-            "Sums of the response or the weights overflow. Rescale them to lie nearer to 1."
+            "Sums of the response or the weights overflow or underflow. Rescale them to lie nearer to 1."
         )
 
     count = total["cells"]

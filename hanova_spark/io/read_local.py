@@ -52,7 +52,10 @@ def _read_part(root: Path, name: str, kind: str) -> pa.Table:
     try:
         table = _READERS[kind](file)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise HanovaError(f"Cannot read {file} as {kind}: {error}") from None
+        rule = " It must be UTF-8, with commas, a header and equally many fields in every row."
+        raise HanovaError(
+            f"Cannot read {file} as {kind}: {error}.{rule * (kind == 'csv')}"
+        ) from None
     for folder in name.split("/")[:-1]:
         key, is_partition, value = map(unquote, folder.partition("="))
         if is_partition and key not in table.column_names:

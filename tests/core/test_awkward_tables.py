@@ -170,9 +170,10 @@ def test_no_rows_and_unknown_columns(place):
         place.fit(rows, factors="cusine")
 
 
-def test_overflow_is_an_error(memory):
+@pytest.mark.parametrize("size", [1e200, 1e-170])
+def test_overflow_and_underflow_are_errors(memory, size):
     with pytest.raises(HanovaError, match="overflow"):
-        memory.fit(pd.DataFrame({"a": list("pq"), "y": [1e200, -1e200]}))
+        memory.fit(pd.DataFrame({"a": list("pq"), "y": [size, -size]}))
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,10 @@ def test_pandas_columns_of_mixed_types():
         "3",
         "",
     ]
+    times = pd.Series([dt.date(2024, 3, 4), dt.datetime(2024, 3, 4, 5)], dtype=object)
+    assert as_labels(times).to_pylist() == ["2024-03-04", "2024-03-04 05:00:00"]
+    assert as_labels(pd.cut(pd.Series([1, 9]), [0, 5])).to_pylist() == ["(0, 5]", ""]
+    assert as_labels(pd.Series([pd.Period("2024-03")])).to_pylist() == ["2024-03"]
     assert as_labels(pd.Series([None, None])).to_pylist() == ["", ""]
 
 

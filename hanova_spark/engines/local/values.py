@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from datetime import datetime
 from decimal import Decimal
 from typing import Any
 
@@ -17,13 +18,24 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Floats
 from hanova_spark.engines.local.codes import Labels, codes_of, encode, from_codes
 
+_UNSAFE_IN_ARROW = (
+    "mixed",
+    "mixed-integer",
+    "mixed-integer-float",
+    "date",
+    "datetime",
+    "interval",
+    "period",
+)
+
 
 def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
     """A pandas or NumPy column in Arrow. One of mixed types becomes text."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
-    # Arrow would turn a mix of integers and floats into floats, and lose digits of long ids.
-    if values.dtype != object or not pd.api.types.infer_dtype(values).startswith("mixed"):
+    kinds = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+    # Arrow forces a mix into one type, which would drop digits of ids or the time from a date.
+    if pd.api.types.infer_dtype(kinds) not in _UNSAFE_IN_ARROW:
         try:
             return pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError):
@@ -85,4 +97,8 @@ def _labels_of(distinct: pa.Array) -> pa.Array:
 def _as_text(value: Any) -> str | None:
     if pd.isna(value):
         return None
-    return rules.label(value) if isinstance(value, numbers.Real | Decimal | bytes) else str(value)
+    return (
+        rules.label(value)
+        if isinstance(value, numbers.Real | Decimal | bytes | datetime)
+        else str(value)
+    )
