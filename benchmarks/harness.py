@@ -98,6 +98,7 @@ def fit(path: str, spark=None, **given) -> Timed:
     )
     log = logging.getLogger("hanova_spark")
     log.setLevel(logging.DEBUG)
+    log.propagate = False
     log.addHandler(handler)
     start = time.time()
     model = training.fit(read(path, spark), options)

@@ -69,7 +69,7 @@ def describe(engine: Engine, options: Options) -> CellTable:
     in_range = total["size"] == 0 or all(1e-120 < size < 1e140 for size in sizes)
     if not in_range or not all(map(math.isfinite, total.values())):
         raise HanovaError(
-            "Sums of the response or the weights overflow or underflow. Rescale them to lie nearer to 1."
+            "Sums of the response or the weights overflow or underflow. Rescale them."
         )
 
     count = total["cells"]

@@ -42,7 +42,7 @@ from hanova_spark.engines.spark.session import (
     task_bytes,
     use_this_python,
 )
-from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint
+from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
 from hanova_spark.engines.survey import Survey, coefficient_room
 
 ONE_TASK_CELLS = 100_000  # below this, a second task costs more than it saves
@@ -59,7 +59,7 @@ class BlocksEngine(PackedEngine):
         packing, self._tasks = _plan(rows, options, survey)
         numbers = _block_numbers(self._spark, packing.blocks, self._tasks)
 
-        columns = rows.select(*packing.labels, *packing.numbers).df
+        columns = without_plan(rows.select(*packing.labels, *packing.numbers).df)
         pieces = columns.mapInArrow(partial(executors.deal_rows, packing, numbers), PIECES)
         parts = ", ".join(["number int", *(f"{part} binary" for part in packing.parts)])
         packed = self._by_block(pieces).mapInArrow(partial(executors.pack_blocks, packing), parts)

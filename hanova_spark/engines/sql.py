@@ -29,7 +29,7 @@ from hanova_spark.core.terms import Term, term_id
 from hanova_spark.engines.spark.compile import to_sql
 from hanova_spark.engines.spark.frame import SparkFrame, is_broadcastable
 from hanova_spark.engines.spark.session import collect_arrow, cores
-from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint
+from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
 
 ONE_TASK_CELLS = 50_000  # below this, a shuffle costs more than a second core saves
 TASK_CELLS = 2_000_000
@@ -55,7 +55,7 @@ class SqlEngine:
         hashes = [f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self._labels)]
         key = f"xxhash64({', '.join(f'xxhash64({name})' for name in self._labels)}) AS key"
         pooled = rows.pool(self._labels, extra_columns(options)).df.selectExpr("*", *hashes, key)
-        cells = cache(pooled)
+        cells = cache(without_plan(pooled))
         count = cells.count()
         self._tasks = 1
         if count > ONE_TASK_CELLS:

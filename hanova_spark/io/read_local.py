@@ -100,6 +100,8 @@ def _read_json(file: Path) -> pa.Table:
 def _json_column(values: list[object]) -> pa.Array:
     if any(isinstance(value, list | dict) for value in values):
         return pa.array(values)
+    if all(isinstance(v, float | None) or (type(v) is int and abs(v) < 2**53) for v in values):
+        return pa.array(values)
     return to_arrow(np.array(values, dtype=object))
 
 

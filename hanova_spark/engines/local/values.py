@@ -33,9 +33,11 @@ def to_arrow(values: Any) -> pa.Array | pa.ChunkedArray:
     """A pandas or NumPy column in Arrow. One of mixed types becomes text."""
     if isinstance(values, pa.Array | pa.ChunkedArray):
         return values
-    kinds = values.cat.categories if isinstance(values.dtype, pd.CategoricalDtype) else values
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes = values.cat.codes.to_numpy()
+        return to_arrow(values.cat.categories).take(pa.array(codes, mask=codes < 0))
     # Arrow forces a mix into one type, which would drop digits of ids or the time from a date.
-    if pd.api.types.infer_dtype(kinds) not in _UNSAFE_IN_ARROW:
+    if pd.api.types.infer_dtype(values) not in _UNSAFE_IN_ARROW:
         try:
             return pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError):

@@ -25,6 +25,19 @@ def cache(df: DataFrame) -> DataFrame:
     return tagged.drop("cache_tag")
 
 
+def without_plan(df: DataFrame) -> DataFrame:
+    """The same rows and lineage, behind a plan of one node.
+
+    Spark goes over a cached DataFrame's whole plan for every query on it. If the user's plan is
+    large, or holds its rows as one made from pandas does, that costs more than a pass.
+    """
+    spark = df.sparkSession
+    if is_connect(spark):
+        return df
+    rows, schema = df._jdf.queryExecution().toRdd(), df._jdf.schema()
+    return DataFrame(spark._jsparkSession.internalCreateDataFrame(rows, schema, False), spark)
+
+
 class Checkpoint:
     """Rows cut loose from their plan, which are freed when this object is dropped."""
 
