@@ -49,9 +49,10 @@ def sizes() -> None:
         run = fit(speed_path(size), spark(), engine="blocks", max_iter=PASSES)
         stage, cells = last_pass(), run.model.summary.cells
         nanoseconds.append(1e9 * run.pass_seconds["level 2"] / cells)
-        bytes_moved = {"cached_bytes_per_cell": stage["inputBytes"] / cells}
-        bytes_moved["shuffled_bytes"] = stage["shuffleWriteBytes"]
-        record(f"size-{size}", **run.figures(), ns_per_cell=nanoseconds[-1], **bytes_moved)
+        shuffled = stage["shuffleWriteBytes"]
+        record(
+            f"size-{size}", **run.figures(), ns_per_cell=nanoseconds[-1], shuffled_bytes=shuffled
+        )
         del run
 
     figure, axes = plt.subplots(figsize=(5.5, 3.2), layout="constrained")
@@ -72,10 +73,8 @@ def skew() -> None:
     cores, blocks.cores = blocks.cores, lambda _: 8  # plan as for eight cores, to see eight tasks
     run = fit(on_disk("skew", table), spark(), engine="blocks", max_iter=2)
     blocks.cores = cores
-    read = [
-        task["taskMetrics"]["inputMetrics"]["bytesRead"] for task in last_pass()["tasks"].values()
-    ]
-    record("skew", **run.figures(), tasks=len(read), largest_task_share=max(read) / sum(read))
+    work = [task["taskMetrics"]["executorRunTime"] for task in last_pass()["tasks"].values()]
+    record("skew", **run.figures(), tasks=len(work), largest_task_share=max(work) / sum(work))
 
 
 def many_factors() -> None:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import json
 import subprocess
 import sys
 import tempfile
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -30,12 +32,23 @@ from hanova_spark.model.store import ModelStore
 spark = cache(start_spark)
 
 
+def sweeps_needed(path: str) -> list[int]:
+    """Counted in memory, and kept beside the table, since it never changes."""
+    kept = Path(path).with_suffix(".sweeps.json")
+    if not kept.exists():
+        levels = fit(path, solver="backfit").model.summary.levels
+        kept.write_text(json.dumps([level.iterations for level in levels]))
+    return json.loads(kept.read_text())
+
+
 def plain_backfitting(path: str) -> dict:
     """One timed sweep at each level, times the sweeps that backfitting needs on this table."""
-    sweeps = [level.iterations for level in fit(path, solver="backfit").model.summary.levels]
+    sweeps = sweeps_needed(path)
+    cached = spark().sparkContext._jsc.getPersistentRDDs
+    others = set(cached())
     seconds = plain_spark_sweeps(spark(), path, "abcd", GIVEN["lambdas"])
-    for rdd in spark().sparkContext._jsc.getPersistentRDDs().values():
-        rdd.unpersist()
+    for rdd in set(cached()) - others:
+        spark().sparkContext._jsc.sc().unpersistRDD(rdd, True)
     return {"sweeps": sweeps, "sweep_seconds": seconds, "seconds": float(np.dot(sweeps, seconds))}
 
 
@@ -54,13 +67,13 @@ def ten_million() -> None:
     report("memory", fit(path))
     blocks = fit(path, spark(), engine="blocks")
     report("blocks", blocks)
+    plain = plain_backfitting(path)
+    record("plain-10", **plain, over_blocks=plain["seconds"] / blocks.seconds)
     estimated = {"lambdas": "auto", "cell_lambda": "auto", "noise_variance": 1}
     automatic = fit(path, spark(), engine="blocks", **estimated)
     record("automatic", **automatic.figures(), over_given=automatic.seconds / blocks.seconds)
     del automatic
     predicting(path, blocks.model)
-    plain = plain_backfitting(path)
-    record("plain-10", **plain, over_blocks=plain["seconds"] / blocks.seconds)
 
 
 def predicting(path: str, model) -> None:
