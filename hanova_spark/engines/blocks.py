@@ -65,11 +65,12 @@ class BlocksEngine(PackedEngine):
         packed = self._by_block(pieces).mapInArrow(partial(executors.pack_blocks, packing), parts)
         room = max(EXACT_COLUMNS, coefficient_room(self._spark, options, owned=True))
         # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
-        self._blocks = cache(self._by_block(packed) if survey.margins > room / 2 else packed)
+        may_keep = survey.margins > room / 2
+        self._blocks = cache(self._by_block(packed) if may_keep else packed)
         self._shelf = Shelf(uuid.uuid4().hex)
         self._parts_read: Counter[str] = Counter()
         self._misses_left = 0
-        super().__init__(packing, room if survey.margins > room / 2 else math.inf)
+        super().__init__(packing, room if may_keep else math.inf)
         if self._tasks > 1:
             # Cached where their blocks are, these bring each task to the executor with its copies.
             self._numbers, self._misses_left = cache(self._blocks.select("number")), MAX_MISSES

@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark.core import solvers
+from hanova_spark.core.fitting import designs_needed
 from hanova_spark.core.options import Options
 from hanova_spark.core.rows import read_rows
 from hanova_spark.engines import blocks, choice, sql, survey
@@ -160,3 +161,16 @@ def test_a_pass_that_misses_an_executors_copy_is_run_again(spark, monkeypatch):
     everything, expected = expected_for(rows, [2])
     assert_allclose(predict_here(model, everything), expected, atol=1e-6)
     assert (len(found), list(scratch.glob("*/hanova-*"))) == (1, [])
+
+
+def test_a_block_rebuilt_from_rows_in_another_order_lines_up_with_the_first(memory):
+    options = Options.parse({"factors": ABC, "response": "y", "weight": "w"})
+    plan = packing.Packing(3, tuple(designs_needed(options)), (), lead=0, blocks=1)
+    cells = random_rows(6, rows=0)
+    first, second = (
+        plan.pack(read_rows(memory.table(rows), options)[0]) for rows in (cells, cells[::-1])
+    )
+    for part in ("n", "y", "key"):
+        assert first[part].tolist() == second[part].tolist()
+    assert first["index_1"].margins.tolist() == second["index_1"].margins.tolist()
+    assert first["margins_1"]["cell"].tolist() == second["margins_1"]["cell"].tolist()

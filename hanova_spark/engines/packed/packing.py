@@ -19,7 +19,7 @@ from hanova_spark.core.expr import Design, column, hashed, labels_key
 from hanova_spark.core.terms import label_columns, term_id
 from hanova_spark.engines.local.codes import Codes, codes_of, compact, group
 from hanova_spark.engines.local.frame import LocalFrame
-from hanova_spark.engines.local.hashing import hash_integers
+from hanova_spark.engines.local.hashing import hash_integers, hash_text
 
 # A block's parts, by name. A pass fetches only those that it reads.
 Block: TypeAlias = dict[str, Any]
@@ -72,18 +72,26 @@ class Packing:
                 yield number, piece.with_columns({f: compact(piece.data[f]) for f in self.labels})
 
     def pack(self, cells: LocalFrame) -> Block:
-        """Pack one block's distinct cells. The same cells in any order get the same numbering."""
-        lead = codes_of(cells.data[self.labels[self.lead]])
-        cells = cells.take(np.argsort(_narrow(lead), kind="stable"))
-        codes = [codes_of(cells.data[name]) for name in self.labels]
+        """Pack one block's distinct cells, sorted by the lead's level.
+
+        The order depends on the labels alone. Spark may rebuild a block from rows that arrive in
+        another order, and its parts must still line up with copies and values kept from before.
+        """
         hashes = [cells.values(hashed(column(name))) for name in self.labels]
+        keys = hash_integers(*hashes)
+        lead = cells.data[self.labels[self.lead]]
+        ranks = _narrow(np.argsort(np.argsort(hash_text(lead.dictionary))))[codes_of(lead)]
+        order = np.argsort(keys)
+        order = order[np.argsort(ranks[order], kind="stable")]
+        cells, hashes = cells.take(order), [each[order] for each in hashes]
+        codes = [codes_of(cells.data[name]) for name in self.labels]
         block: Block = {
             "size": cells.length,
             "labels": {
                 name: (_narrow(own), cells.data[name].dictionary)
                 for name, own in zip(self.labels, codes, strict=True)
             },
-            "key": hash_integers(*hashes),
+            "key": keys[order],
             **{name: _shrink(cells.data[name]) for name in self.numbers},
         }
         for i, design in enumerate(self.designs):
