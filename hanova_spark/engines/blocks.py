@@ -125,7 +125,7 @@ class BlocksEngine(PackedEngine):
         from_spark = Reads([part for part in reads.parts if part not in shelf.take], reads.stored)
         with self._sent(partial(executors.run_task, task, shelf, hows, keeps)) as function:
             outputs = self._read(from_spark).mapInArrow(function, schema)
-            kept = passing_checkpoint(outputs) if keeps else None
+            kept = passing_checkpoint(outputs, eager=False) if keeps else None
             partial_sums = (kept.df if kept else outputs).drop(*keeps)
             # Workers have combined their own sums, and the default 200 partitions would be slow.
             if self._tasks == 1:
@@ -159,11 +159,15 @@ class BlocksEngine(PackedEngine):
         return SparkFrame(pieces.df.mapInArrow(executors.unpack_pieces, schema), (pieces,))
 
     def _read(self, reads: Reads) -> DataFrame:
-        blocks = self._blocks.selectExpr("number", *reads.parts) if reads.parts else self._numbers
+        tables = [self._blocks.selectExpr("number", *reads.parts)] if reads.parts else []
         for checkpoint in dict.fromkeys(stored.remote for stored in reads.stored):
             names = {stored.name for stored in reads.stored if stored.remote is checkpoint}
-            kept = checkpoint.df.where("number IS NOT NULL").selectExpr("number", *sorted(names))
-            blocks = blocks.join(self._by_block(kept).hint("merge"), "number")
+            kept = checkpoint.df.where("number IS NOT NULL")
+            tables.append(kept.selectExpr("number", *sorted(names)))
+        # Kept values lie where the shelf is, so a pass that needs nothing else shuffles none.
+        blocks, *others = tables or [self._numbers]
+        for other in others:
+            blocks = blocks.join(self._by_block(other).hint("merge"), "number")
         return blocks
 
     def _by_block(self, df: DataFrame) -> DataFrame:

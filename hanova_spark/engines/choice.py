@@ -43,7 +43,7 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
         name, reason = choose(survey, options)
     log.info("Engine: %s, because %s", name, reason)
     if name == "sql":
-        return name, SqlEngine(rows, options)
+        return name, SqlEngine(rows, options, survey)
     if name == "blocks":
         return name, BlocksEngine(rows, options, survey)
     cells = rows.pool(options.cell_columns, extra_columns(options))

@@ -30,9 +30,11 @@ from hanova_spark.engines.spark.compile import to_sql
 from hanova_spark.engines.spark.frame import SparkFrame, is_broadcastable
 from hanova_spark.engines.spark.session import collect_arrow, cores
 from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
+from hanova_spark.engines.survey import Survey
 
 ONE_TASK_CELLS = 50_000  # below this, a shuffle costs more than a second core saves
 TASK_CELLS = 2_000_000
+LEVELS_IN_TASK = 20  # a level with a larger share of a task is dealt over all of them
 
 Known = Mapping[Expr, Sequence[str]]
 
@@ -46,7 +48,7 @@ class Stored:
 class SqlEngine:
     layout = "by key"
 
-    def __init__(self, rows: SparkFrame, options: Options) -> None:
+    def __init__(self, rows: SparkFrame, options: Options, survey: Survey) -> None:
         self._labels = options.cell_columns
         self._numbers = [*STATISTICS, *extra_columns(options)]
         self._names = (f"v{serial}" for serial in itertools.count())
@@ -55,12 +57,11 @@ class SqlEngine:
         hashes = [f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self._labels)]
         key = f"xxhash64({', '.join(f'xxhash64({name})' for name in self._labels)}) AS key"
         pooled = rows.pool(self._labels, extra_columns(options)).df.selectExpr("*", *hashes, key)
-        cells = cache(without_plan(pooled))
-        count = cells.count()
         self._tasks = 1
-        if count > ONE_TASK_CELLS:
-            self._tasks = max(cores(cells.sparkSession), math.ceil(count / TASK_CELLS))
-        self._cells = cache(cells.repartition(self._tasks)).coalesce(self._tasks)
+        if survey.count > ONE_TASK_CELLS and survey.cells > ONE_TASK_CELLS:
+            self._tasks = max(cores(pooled.sparkSession), math.ceil(survey.cells / TASK_CELLS))
+            pooled = _by_lead(pooled, survey, self._tasks)
+        self._cells = cache(without_plan(self._narrow(pooled))).coalesce(self._tasks)
 
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
@@ -239,6 +240,14 @@ class SqlEngine:
 
     def _hash_columns(self) -> list[str]:
         return [f"hash_{factor}" for factor in range(len(self._labels))]
+
+
+def _by_lead(cells: DataFrame, survey: Survey, tasks: int) -> DataFrame:
+    """Sorted by the largest factor, most look-ups and sums stay within the processor's cache."""
+    lead = F.col(f"hash_{survey.lead}")
+    oversized = survey.lead_levels_above(survey.cells / tasks / LEVELS_IN_TASK)
+    home = F.when(lead.isin(*oversized), F.col("key")).otherwise(lead) if oversized else lead
+    return cells.repartition(tasks, home).sortWithinPartitions(lead)
 
 
 def _margin_key(term: Term) -> str:
