@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +18,7 @@ from hanova_spark.core.terms import MAX_GRID_ROWS
 from hanova_spark.engines.local.frame import local_table, to_arrow_table
 from hanova_spark.model.evaluation import evaluate
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.intervals import COLUMNS, Interval
 from hanova_spark.model.prediction import predict
 from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
@@ -68,6 +70,7 @@ class HanovaRegressor(RegressorMixin, BaseEstimator):
         solver: str = _DEFAULT.solver,
         max_iter: int = _DEFAULT.max_iter,
         seed: int = _DEFAULT.seed,
+        draws: int | None = _DEFAULT.draws,
     ) -> None:
         arguments = locals()
         for name in self._get_param_names():
@@ -96,12 +99,28 @@ class HanovaRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Floats:
-        return self._predict(X, None).column(0).to_numpy().copy()
+        return self._predict(self._columns(X), ["prediction"]).column(0).to_numpy().copy()
+
+    def predict_interval(
+        self, X: Any, interval: float = 0.9, interval_for: str = "mean", sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """``prediction``, ``std_error``, ``lower`` and ``upper``, after ``method="reml"``.
+
+        With ``interval_for="observation"`` they are for a new row, of weight 1 unless given.
+        """
+        columns, model = self._columns(X), self._model
+        if sample_weight is not None:
+            options = replace(
+                model.summary.options, weight=_add(columns, _weights(sample_weight), None, "weight")
+            )
+            model = replace(model, summary=replace(model.summary, options=options))
+        asked = Interval.parse(interval, interval_for) or Interval(0.9)
+        return _indexed(self._predict(columns, ["prediction", *COLUMNS], model, asked), X)
 
     def explain(self, X: Any) -> pd.DataFrame:
         """The prediction, each level's running estimate and each term's contribution."""
-        explained = self._predict(X, "").to_pandas()
-        return explained.set_axis(X.index) if isinstance(X, pd.DataFrame) else explained
+        columns = self._columns(X)
+        return _indexed(self._predict(columns, ["prediction", "cell_weight"], explain=True), X)
 
     def evaluate(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
         """RMSE and MAE, as ``hanova evaluate --json`` prints them."""
@@ -121,11 +140,14 @@ class HanovaRegressor(RegressorMixin, BaseEstimator):
         complete: bool = False,
         max_rows: int = MAX_GRID_ROWS,
         prefix: str = "",
+        interval: float | None = None,
+        interval_for: str = "mean",
     ) -> pd.DataFrame:
         """The estimate, raw mean and weight for each value of ``by``, highest estimate first."""
         validation.check_is_fitted(self)
         by = [by] if isinstance(by, str) else by
-        table = tabulate(self._model, by, where or {}, complete, max_rows, prefix)
+        asked = Interval.parse(interval, interval_for)
+        table = tabulate(self._model, by, where or {}, complete, max_rows, prefix, asked)
         return to_arrow_table(table).to_pandas()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -157,15 +179,21 @@ class HanovaRegressor(RegressorMixin, BaseEstimator):
         self.lambdas_, self.cell_lambda_ = list(summary.lambdas), summary.cell_lambda
         self.n_iter_ = max(1, sum(level.iterations for level in summary.levels))
 
-    def _predict(self, X: Any, explain_prefix: str | None) -> Any:
-        table = _table(self._columns(X))
-        names = {"prediction": "prediction"}
-        if explain_prefix is not None:
-            names["cell_weight"] = "cell_weight"
+    def _predict(
+        self,
+        columns: Mapping[str, Any],
+        wanted: Sequence[str],
+        model: Model | None = None,
+        interval: Interval | None = None,
+        explain: bool = False,
+    ) -> Any:
+        table = _table(columns)
         # The result leaves X out, so a prefix that no column of X has rules out any clash.
         prefix = "_" * max(map(len, table.names))
-        names = {role: prefix + name for role, name in names.items()}
-        scored = predict(self._model, table, names, "", None if explain_prefix is None else prefix)
+        names = {name: prefix + name for name in wanted}
+        scored = predict(
+            model or self._model, table, names, "", prefix if explain else None, interval=interval
+        )
         added = to_arrow_table(scored).select(range(len(table.names), len(scored.names)))
         return added.rename_columns([name.removeprefix(prefix) for name in added.column_names])
 
@@ -201,6 +229,11 @@ class HanovaRegressor(RegressorMixin, BaseEstimator):
 
 
 _SEARCHED = ("auto", "cv")
+
+
+def _indexed(result: Any, X: Any) -> pd.DataFrame:
+    frame = result.to_pandas()
+    return frame.set_axis(X.index) if isinstance(X, pd.DataFrame) else frame
 
 
 def _weights(sample_weight: Any) -> Any:

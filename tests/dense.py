@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 
 def cells_of(rows, factors):
@@ -70,3 +71,43 @@ def penalties(cells, levels, noise=None):
     with np.errstate(divide="ignore"):
         found = [(noise + n_h * variances[k + 1 :].sum()) / v for k, v in enumerate(variances)]
     return found[:-1], found[-1]
+
+
+def _covariance(left, right, terms, variances):
+    """That of the true means of two sets of rows."""
+    return sum(
+        variance * (left[term].to_numpy()[:, None] == right[term].to_numpy()[None]).all(axis=2)
+        for term, variance in zip(map(list, terms), variances, strict=True)
+    )
+
+
+def deviance(cells, terms, variances, noise):
+    """Minus twice the restricted log-likelihood of the rows, up to a constant."""
+    V = _covariance(cells, cells, terms, variances) + np.diag(noise / cells.n)
+    y = cells.y.to_numpy()
+    of_ones, of_y = np.linalg.solve(V, np.column_stack([np.ones(len(y)), y])).T
+    between = y @ of_y - of_y.sum() ** 2 / of_ones.sum() + np.log(of_ones.sum())
+    within = cells.ss.sum() / noise + (cells.rows - 1).sum() * np.log(noise)
+    return np.linalg.slogdet(V)[1] + between + within
+
+
+def reml(cells, terms, noise=None):
+    """The variance of each term, then of the noise, by direct search. The cell is a term here."""
+
+    def objective(variances):
+        return deviance(cells, terms, variances[:-1], variances[-1])
+
+    start = [*[cells.y.var() / len(terms)] * len(terms), noise or cells.y.var()]
+    bounds = [*[(0, None)] * len(terms), (noise or 1e-6, noise)]
+    return optimize.minimize(objective, start, bounds=bounds, options={"ftol": 1e-13}).x
+
+
+def kriging(cells, new, terms, variances, noise):
+    """The best linear unbiased predictions of the new rows' means, and their errors' covariance."""
+    V = _covariance(cells, cells, terms, variances) + np.diag(noise / cells.n)
+    ones = np.ones((len(cells), 1))
+    bordered = np.block([[V, ones], [ones.T, np.zeros((1, 1))]])
+    across = np.vstack([_covariance(cells, new, terms, variances), np.ones(len(new))])
+    weights = np.linalg.solve(bordered, across)
+    errors = _covariance(new, new, terms, variances) - across.T @ weights
+    return cells.y.to_numpy() @ weights[:-1], errors

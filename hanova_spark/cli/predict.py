@@ -24,7 +24,7 @@ from hanova_spark.cli.arguments import (
 )
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
-from hanova_spark.core.options import OPTIONS, Option
+from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option
 
 log = logging.getLogger(__name__)
 
@@ -40,15 +40,18 @@ EXPLAIN = switch("explain", "add each level's running estimate and each term's c
 USAGE = "INPUT --model DIR --output PATH [options]"
 ARGUMENTS = {
     "files": (INPUT, FORMAT, MODEL, VERSION),
-    "output": (OUTPUT, EXPLAIN, OUTPUT_PREFIX, ENGINE),
+    "output": (OUTPUT, EXPLAIN, INTERVAL, INTERVAL_FOR, OUTPUT_PREFIX, ENGINE),
 }
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.io.write import check_output, output_format, write_table
+    from hanova_spark.model.intervals import COLUMNS, Interval
     from hanova_spark.model.prediction import predict
     from hanova_spark.model.store import ModelStore
 
+    interval = Interval.parse(args.interval, args.interval_for)
+    added = ["prediction", "cell_weight", *(COLUMNS if interval else ())]
     in_order = output_format(args.output) == "csv"
     spark = runtime.spark_if_needed([args.input, args.model], [args.output])
     check_output(args.output, spark, [args.input, args.model])
@@ -56,9 +59,10 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     scored = predict(
         model,
         runtime.read(args.input, ordered=in_order),
-        names={name: args.output_prefix + name for name in ("prediction", "cell_weight")},
+        names={name: args.output_prefix + name for name in added},
         cure="Give the added columns a prefix with --output-prefix.",
         explain_prefix=args.output_prefix if args.explain else None,
+        interval=interval,
     )
     write_table(scored, args.output, spark)
     log.info("Wrote %s", args.output)

@@ -54,6 +54,27 @@ def describe(summary: Summary) -> str:
         facts.append(["Unit variance", summary.unit_variance])
         facts.append(["Rating variance", summary.rating_variance])
 
+    sections = [aligned(facts, text_columns=2), _terms(summary) or _steps(summary)]
+    if summary.cross_validation:
+        sections.append(_curves(summary.cross_validation))
+    if summary.notes:
+        sections.append("\n".join(summary.notes))
+    return "\n\n".join(sections)
+
+
+def _terms(summary: Summary) -> str | None:
+    if summary.reml is None or summary.components is None:
+        return None
+    rows = [[each.name, each.sd, f"{each.share:.1%}"] for each in summary.components]
+    outcome = "did NOT CONVERGE in" if summary.unconverged else "converged in"
+    return (
+        f"{aligned([['Term', 'Standard deviation', 'Share of variance'], *rows], text_columns=1)}\n"
+        f"REML {outcome} {counted(len(summary.reml.moves), 'round')}, and the model holds "
+        f"{counted(len(summary.reml.mean_errors), 'draw')} for intervals."
+    )
+
+
+def _steps(summary: Summary) -> str:
     steps: list[list[Any]] = [["Step", "Outcome", "Penalty", "Coefficients", "Iterations"]]
     for level, penalty in zip(summary.levels, summary.lambdas, strict=True):
         outcome = (
@@ -61,16 +82,10 @@ def describe(summary: Summary) -> str:
         )
         size = 0 if level.skipped else sum(level.margins)
         steps.append([f"level {level.order}", outcome, penalty, size, level.iterations])
-    if options.has_cell_step:
+    if summary.options.has_cell_step:
         outcome, size = ("closed form", summary.cells) if summary.has_cell_step else ("skipped", 0)
         steps.append(["cell step", outcome, summary.cell_lambda, size, None])
-
-    sections = [aligned(facts, text_columns=2), aligned(steps, text_columns=2)]
-    if summary.cross_validation:
-        sections.append(_curves(summary.cross_validation))
-    if summary.notes:
-        sections.append("\n".join(summary.notes))
-    return "\n\n".join(sections)
+    return aligned(steps, text_columns=2)
 
 
 def _curves(search: Mapping[str, Any]) -> str:

@@ -18,7 +18,7 @@ from hanova_spark.cli.console import aligned
 from hanova_spark.cli.predict import ENGINE, OUTPUT
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
-from hanova_spark.core.options import Option
+from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, Option
 from hanova_spark.core.terms import MAX_GRID_ROWS
 
 log = logging.getLogger(__name__)
@@ -33,6 +33,8 @@ ARGUMENTS = {
         WHERE,
         switch("complete", "list every combination of their known levels, empty ones included"),
         Option("max_rows", MAX_GRID_ROWS, values.whole(1), "N", "refuse a larger complete table"),
+        INTERVAL,
+        INTERVAL_FOR,
     ),
     "output": (
         replace(
@@ -47,14 +49,18 @@ ARGUMENTS = {
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.engines.local.frame import to_arrow_table
     from hanova_spark.io.write import check_output, write_table
+    from hanova_spark.model.intervals import Interval
     from hanova_spark.model.store import ModelStore
     from hanova_spark.model.tabulation import tabulate
 
+    interval = Interval.parse(args.interval, args.interval_for)
     spark = runtime.spark_if_needed([args.model], [args.output])
     if args.output:
         check_output(args.output, spark, [args.model])
     version, model = ModelStore(args.model, spark).open(args.model_version)
-    table = tabulate(model, args.by, args.where, args.complete, args.max_rows, args.output_prefix)
+    table = tabulate(
+        model, args.by, args.where, args.complete, args.max_rows, args.output_prefix, interval
+    )
     if args.output:
         write_table(table, args.output, spark)
         log.info("Wrote %s", args.output)

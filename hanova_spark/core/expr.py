@@ -7,8 +7,9 @@ tree with NumPy or compiles it to SQL, so each formula is written once for all o
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -119,9 +120,24 @@ class Design:
         """A 64-bit hash of each margin's term and labels, the same on every engine."""
         return Expr("column", detail="key", design=self)
 
+    @property
+    def term(self) -> Expr:
+        """The id of each margin's term."""
+        return Expr("column", detail="term", design=self)
+
     def in_term(self, term: Term) -> Expr:
         """1 on the margins of this term, and 0 on the others."""
-        return Expr("column", detail="term", design=self).equals(term_id(term))
+        return self.term.equals(term_id(term))
+
+    def per_term(self, values: Iterable[float]) -> Expr:
+        """One number for each term, repeated on its margins."""
+        by_id = dict(zip(map(term_id, self.terms), map(float, values), strict=True))
+        return Expr("per_term", (self.term,), by_id, 1, self)
+
+    def term_sums(self, values: Expr) -> Expr:
+        """For use as a total only: each term's sums, one term after another."""
+        ids = tuple(map(term_id, self.terms))
+        return Expr("term_sums", (values, self.term), ids, len(ids) * values.width, self)
 
 
 @dataclass(frozen=True)
@@ -165,6 +181,8 @@ def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
 def stack(operands: Iterable[Operand]) -> Expr:
     """Columns side by side."""
     args = tuple(map(as_expr, operands))
+    if len(args) == 1:
+        return args[0]
     return Expr("stack", args, None, sum(arg.width for arg in args), _design_of(args))
 
 
@@ -192,6 +210,20 @@ def labels_key(names: Iterable[str], *salt: int) -> Expr:
 def uniform(key: Expr, *seed: int) -> Expr:
     """A draw from (0, 1) that depends on the key and the seed alone."""
     return apply("uniform", hashed(key, *seed))
+
+
+def signs(key: Expr, draws: Iterable[int], *seed: int) -> Expr:
+    """A column of ±1 for each numbered draw. One hash serves 64 of them, a bit each."""
+    words = [(word, [j % 64 for j in own]) for word, own in groupby(draws, lambda j: j // 64)]
+    return stack(
+        Expr("signs", (hashed(key, *seed, word),), tuple(bits), len(bits), key.design)
+        for word, bits in words
+    )
+
+
+def mapped(vector: Expr, function: Callable[[Floats], Floats], width: int) -> Expr:
+    """A function of the whole vector, for a design whose margins the engine can gather."""
+    return Expr("mapped", (vector,), function, width, vector.design)
 
 
 def find(roots: Iterable[Expr], op: str, stop_at: str | None = None) -> list[Expr]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
@@ -111,7 +112,18 @@ class Options:
         "updates halve the weight of data this old, in days with --date and else in batches",
     )
     folds: int = _option(5, values.whole(2, 20), "N", "the number of folds for cross-validation")
-    method: str = _option("hanova", values.one_of("hanova"), "hanova", "the paper's method")
+    method: str = _option(
+        "hanova",
+        values.one_of("hanova", "reml"),
+        "hanova|reml",
+        "the paper's levels, or all terms at once with a variance each, which gives intervals",
+    )
+    draws: int | None = _option(
+        None,
+        values.whole(0, 1000),
+        "N",
+        "for reml's intervals, store N draws of each effect's error (default: 16 to 64, by size)",
+    )
     solver: str = _option(
         "cg",
         values.one_of("cg", "backfit"),
@@ -123,7 +135,7 @@ class Options:
     )
     tol: float = _option(1e-6, values.fraction, "T", "the relative residual at which a level stops")
     max_iter: int = _option(5000, values.whole(1), "N", "the most iterations for one level")
-    seed: int = _option(0, values.whole(0), "S", "seeds the rank probes and the folds")
+    seed: int = _option(0, values.whole(0), "S", "seeds the rank probes, the folds and the draws")
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -135,6 +147,7 @@ class Options:
         options._check_columns()
         options._check_orders()
         options._check_variances()
+        options._check_method()
         return options
 
     def to_json(self) -> dict[str, Any]:
@@ -219,5 +232,36 @@ class Options:
         if self.variance is not None and self.weight is None:
             raise HanovaError("--variance needs --weight, the count behind each row's mean.")
 
+    def _check_method(self) -> None:
+        if self.method != "reml":
+            if self.draws is not None:
+                raise HanovaError("--draws is for intervals, which need --method reml.")
+            return
+        for name in ("lambdas", "cell_lambda", "lambda_max", "weight_power", "solver"):
+            value, option = getattr(self, name), OPTIONS[name]
+            if value != option.default and (name, value) != ("cell_lambda", math.inf):
+                raise HanovaError(
+                    f"{option.flag} belongs to the paper's method; --method reml estimates a "
+                    f"variance for each term. Leave {option.flag} out."
+                )
+        if self.draws == 1:
+            raise HanovaError("--draws must be 2 or more, or 0 for a model with no intervals.")
+
 
 OPTIONS = {spec.name: Option(spec.name, spec.default, **spec.metadata) for spec in fields(Options)}
+
+# Options of a prediction, not of a fit.
+INTERVAL = Option(
+    "interval",
+    None,
+    values.fraction,
+    "0.9",
+    "add std_error, lower and upper at this level; needs a model fitted with --method reml",
+)
+INTERVAL_FOR = Option(
+    "interval_for",
+    "mean",
+    values.one_of("mean", "observation"),
+    "mean|observation",
+    "whether the interval is for the mean or for one new row",
+)

@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
 
 
@@ -98,8 +101,18 @@ class Engine(Protocol):
     def margin_counts(self, design: Design) -> list[int]:
         """How many margins of each term were observed."""
 
-    def gram(self, design: Design, values: Expr) -> tuple[Floats, Floats]:
-        """Z'Z and Z'v as dense arrays, for a design with few columns."""
+    def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
+        """Z'WZ and Z'v as dense arrays, for a design with few columns.
+
+        For such a design, ``run`` can keep a ``mapped`` vector, whose rows are in the same order.
+        """
+
+    def margin_labels(self, design: Design) -> NDArray[np.int64] | None:
+        """Each margin's term id and then the hashes of its labels, padded with 0.
+
+        None unless the engine holds the margins in this process. If it does, any expression may
+        contain ``mapped`` vectors, whose rows are in this order.
+        """
 
     def margin_table(self, design: Design, **values: Expr) -> Frame:
         """Each margin's ``term``, labels and values, in a frame that outlives the engine."""

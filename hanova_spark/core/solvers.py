@@ -1,6 +1,7 @@
 """Two solvers for the normal equations Z'WZ δ = Z'v, with D = diag(Z'WZ).
 
-Both start from 0, and stop when the residual r has r'D⁻¹r ≤ tol² · b'D⁻¹b, where b = Z'v.
+Both start from 0, and stop when the residual r has r'D⁻¹r ≤ tol² · b'D⁻¹b, where b = Z'v. Equations
+that are not singular may bring a start and a preconditioner of their own.
 """
 
 from __future__ import annotations
@@ -30,12 +31,26 @@ class Equations:
         """Z'WZ δ: one pass over the cells."""
         return self.design.margin_sums(self.weight * (self.design @ delta), only)
 
+    def first_guess(self) -> Expr | float:
+        return 0.0
+
+    def first_residual(self) -> Expr:
+        return self.design.margin_sums(self.values)
+
+    def diagonal(self) -> Expr:
+        return self.design.margin_sums(self.weight)
+
+    def update(self, residual: Expr, diagonal: Expr) -> Expr:
+        """The preconditioner: the paper's (u − s) / z."""
+        return residual / diagonal
+
 
 @dataclass(frozen=True)
 class Stopping:
     name: str  # for the log
     tol: float
     max_iter: int
+    is_inner: bool = False  # one of many solves, whose end is not worth a line of the log
 
 
 @dataclass(frozen=True)
@@ -58,17 +73,19 @@ def conjugate_gradients(engine: Engine, equations: Equations, stopping: Stopping
     variant), so an iteration is one pass rather than two.
     """
     b, D, progress = _start(engine, equations, stopping)
-    delta, r, p = 0 * b, b, b / D
+    delta, r = 0 * b + equations.first_guess(), b
+    p = z = equations.update(r, D)
     while progress.goes_on():
         q = equations.times(p)
         (delta, r, p, q, D), (rr, pq, rq, qq) = engine.run(
-            keep=[delta, r, p, q, D], totals=[r * r / D, p * q, r * q / D, q * q / D]
+            keep=[delta, r, p, q, D], totals=[r * z, p * q, z * q, q * equations.update(q, D)]
         )
         step = _ratio(rr, pq) * progress.unsettled
         # The subtraction resolves a fall of twelve digits and no more.
         rr_next = np.maximum(rr - 2 * step * rq + step**2 * qq, 1e-12 * rr)
         delta, r = delta + step * p, r - step * q
-        p = r / D + _ratio(rr_next, rr) * progress.unsettled * p
+        z = equations.update(r, D)
+        p = z + _ratio(rr_next, rr) * progress.unsettled * p
         progress.record(rr_next)
     (delta,), _ = engine.run(keep=[delta])
     return Solution(delta, progress.outcome())
@@ -118,15 +135,17 @@ class _Progress:
     def outcome(self) -> Convergence:
         name, converged = self.stopping.name, not self.unsettled.any()
         verdict = "converged" if converged else "had not converged"
-        log.info("%s: %s after iteration %d", name, verdict, len(self.residuals))
+        level = logging.DEBUG if self.stopping.is_inner else logging.INFO
+        log.log(level, "%s: %s after iteration %d", name, verdict, len(self.residuals))
         return Convergence(name, converged, tuple(self.residuals))
 
 
 def _start(engine: Engine, system: Equations, stopping: Stopping) -> tuple[Expr, Expr, _Progress]:
     Z, W, v = system.design, system.weight, system.values
-    b, D = Z.margin_sums(v), Z.margin_sums(W)
-    (b, D), (first, scale) = engine.run(keep=[b, D], totals=[b * b / D, Z.margin_sums(v * v / W)])
-    return b, D, _Progress(stopping, first, scale)
+    b, D = system.first_residual(), system.diagonal()
+    totals = [b * system.update(b, D), v * v / W]
+    (b, D), (first, scale) = engine.run(keep=[b, D], totals=totals)
+    return b, D, _Progress(stopping, first, len(Z.terms) * scale)
 
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:

@@ -125,7 +125,7 @@ class BlocksEngine(PackedEngine):
         from_spark = Reads([part for part in reads.parts if part not in shelf.take], reads.stored)
         with self._sent(partial(executors.run_task, task, shelf, hows, keeps)) as function:
             outputs = self._read(from_spark).mapInArrow(function, schema)
-            kept = passing_checkpoint(outputs, eager=False) if keeps else None
+            kept = passing_checkpoint(outputs, eager=False, on_disk=True) if keeps else None
             partial_sums = (kept.df if kept else outputs).drop(*keeps)
             # Workers have combined their own sums, and the default 200 partitions would be slow.
             if self._tasks == 1:
@@ -153,7 +153,9 @@ class BlocksEngine(PackedEngine):
         self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
     ) -> SparkFrame:
         with self._sent(partial(executors.make_pieces, task)) as function:
-            pieces = Checkpoint(self._read(reads).mapInArrow(function, PIECES), copies=2)
+            pieces = Checkpoint(
+                self._read(reads).mapInArrow(function, PIECES), copies=2, on_disk=True
+            )
         types = dict.fromkeys(self.packing.labels, "string") | {"term": "long"}
         schema = ", ".join(f"{name} {types.get(name, 'double')}" for name in columns)
         return SparkFrame(pieces.df.mapInArrow(executors.unpack_pieces, schema), (pieces,))

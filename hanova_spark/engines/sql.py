@@ -18,17 +18,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from hanova_spark.core.cells import STATISTICS, extra_columns
-from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
+from hanova_spark.core.expr import Design, Expr, Floats, Operand, column, find, stack, stored
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, term_id
 from hanova_spark.engines.spark.compile import to_sql
 from hanova_spark.engines.spark.frame import SparkFrame, is_broadcastable
-from hanova_spark.engines.spark.session import collect_arrow, cores
+from hanova_spark.engines.spark.session import collect_arrow, cores, create_frame
 from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
 from hanova_spark.engines.survey import Survey
 
@@ -66,13 +67,15 @@ class SqlEngine:
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
+        if keep and keep[0].op == "mapped":
+            return [self._map(vector) for vector in keep], self.run(totals=totals)[1]
         over_cells = [total for total in totals if total.design is None]
         over_margins = [total for total in totals if total.design is not None]
         sums: dict[Expr, Floats] = {}
         kept: list[Expr] = []
         if over_cells:
             sums |= _add_up(*self._look_up(over_cells), over_cells)
-        if exprs := [*keep, *over_margins]:
+        if exprs := [*keep, *map(_summand, over_margins)]:
             margins, known = self._margins(exprs)
             if keep:
                 margins, known = self._select(margins, exprs, known, "key", "term")
@@ -103,14 +106,15 @@ class SqlEngine:
             self._counts |= {term: counts[term_id(term)] for term in design.terms}
         return [self._counts[term] for term in design.terms]
 
-    def gram(self, design: Design, values: Expr) -> tuple[Floats, Floats]:
+    def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
         cells, known = self._look_up([values])
+        v, w = to_sql(stack([values, weight]), known)
         keys = [_margin_key(term) for term in design.terms]
-        cells = cells.selectExpr(f"array({', '.join(keys)}) keys", f"{to_sql(values, known)[0]} v")
-        pairs = cells.selectExpr("keys", "v", "posexplode(keys) AS (t, i)").selectExpr(
-            "i", "v", "explode(slice(keys, t + 1, size(keys))) AS j"
+        cells = cells.selectExpr(f"array({', '.join(keys)}) keys", f"{v} v", f"{w} w")
+        pairs = cells.selectExpr("*", "posexplode(keys) AS (t, i)").selectExpr(
+            "i", "v", "w", "explode(slice(keys, t + 1, size(keys))) AS j"
         )
-        entries = pairs.groupBy("i", "j").agg(F.expr("count(1) AS cells"), F.expr("sum(v) AS v"))
+        entries = pairs.groupBy("i", "j").agg(F.expr("sum(w) AS w"), F.expr("sum(v) AS v"))
         matrix = entries.selectExpr(*(f"collect_list({name})" for name in entries.columns))
         i, j, counts, sums = (each[0].values.to_numpy() for each in collect_arrow(matrix).columns)
 
@@ -120,6 +124,9 @@ class SqlEngine:
         gram[i, j] = gram[j, i] = counts
         right[i[i == j]] = sums[i == j]
         return gram, right
+
+    def margin_labels(self, design: Design) -> None:
+        return None
 
     def margin_table(self, design: Design, **values: Expr) -> SparkFrame:
         def labelled(term: Term) -> str:
@@ -140,6 +147,18 @@ class SqlEngine:
         cells, known = self._look_up(list(values.values()))
         columns = [f"{to_sql(value, known)[0]} AS {name}" for name, value in values.items()]
         return SparkFrame(cells.selectExpr(*self._labels, *columns)).lasting()
+
+    def _map(self, vector: Expr) -> Expr:
+        """Apply a function to the few margins of a small design, on the driver."""
+        (source,) = vector.args
+        margins, known = self._margins([source])
+        table = collect_arrow(self._select(margins, [source], known, "key", "term")[0])
+        key, term, *columns = table.sort_by("key").columns
+        result = vector.detail(np.column_stack([each.to_numpy() for each in columns]))
+        names = tuple(next(self._names) for _ in range(vector.width))
+        table = pa.table([key, term, *np.ascontiguousarray(result.T)], ["key", "term", *names])
+        df = create_frame(self._cells.sparkSession, table).coalesce(1)
+        return stored(Stored(passing_checkpoint(df), names), vector)
 
     def _look_up(self, exprs: Sequence[Expr]) -> tuple[DataFrame, Known]:
         """The cells, with the columns of every Zδ in the expressions."""
@@ -251,11 +270,25 @@ def _by_lead(cells: DataFrame, survey: Survey, tasks: int) -> DataFrame:
 
 
 def _margin_key(term: Term) -> str:
-    return f"xxhash64({term_id(term)}L, {', '.join(f'hash_{factor}' for factor in term)})"
+    return f"xxhash64({term_id(term)}L{''.join(f', hash_{factor}' for factor in term)})"
+
+
+def _summand(total: Expr) -> Expr:
+    return total.args[0] if total.op == "term_sums" else total
 
 
 def _add_up(df: DataFrame, known: Known, totals: Sequence[Expr]) -> dict[Expr, Floats]:
-    sums = df.selectExpr(*(f"sum({sql})" for total in totals for sql in to_sql(total, known)))
-    values = np.array(sums.collect()[0], dtype=float)
-    ends = np.cumsum([total.width for total in totals])
-    return dict(zip(totals, np.split(values, ends[:-1]), strict=True))
+    summands = list(map(_summand, totals))
+    sums = [f"sum({sql})" for summand in summands for sql in to_sql(summand, known)]
+    if any(total.op == "term_sums" for total in totals):
+        rows = df.groupBy("term").agg(*map(F.expr, sums)).collect()
+    else:
+        rows = df.selectExpr("0", *sums).collect()
+    terms, values = [row[0] for row in rows], np.array([row[1:] for row in rows], dtype=float)
+    ends = np.cumsum([summand.width for summand in summands])
+    return {
+        total: own[list(map(terms.index, total.detail))].ravel()
+        if total.op == "term_sums"
+        else own.sum(axis=0)
+        for total, own in zip(totals, np.hsplit(values, ends[:-1]), strict=True)
+    }

@@ -25,8 +25,10 @@ MOST_OWNED_ON_DRIVER = 4_000_000  # beyond this, sending them to every task cost
 
 def coefficient_room(spark: SparkSession, options: Options, owned: bool = False) -> float:
     """How many coefficients the driver can hold during a solve."""
-    room = driver_bytes(spark) * 0.5 / BYTES_PER_COEFFICIENT
-    return (min(room, MOST_OWNED_ON_DRIVER) if owned else room) / width_needed(options)
+    width = width_needed(options)
+    room = driver_bytes(spark) * 0.5 / BYTES_PER_COEFFICIENT / width
+    # REML's best preconditioner needs every coefficient in one place, which is worth the traffic.
+    return min(room, MOST_OWNED_ON_DRIVER / width) if owned and options.method != "reml" else room
 
 
 class Survey:

@@ -6,9 +6,11 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame
 
+from hanova_spark.core.errors import HanovaError
 from hanova_spark.engines.spark.frame import spark_table
 from hanova_spark.ml.model import HanovaModel
 from hanova_spark.ml.params import HanovaParams
+from hanova_spark.model.intervals import NEEDS_REML
 from hanova_spark.model.resuming import Checkpoints
 from hanova_spark.model.training import fit, warn_if_unconverged
 
@@ -31,9 +33,12 @@ class Hanova(
         self.setParams(**params)
 
     def _fit(self, dataset: DataFrame) -> HanovaModel:
+        options = self._options()
+        if self.getOrDefault("interval") is not None and options.method != "reml":
+            raise HanovaError(NEEDS_REML)
         folder = self.getOrDefault("checkpointDir")
         checkpoints = Checkpoints(folder, dataset.sparkSession) if folder else None
-        model = fit(spark_table(dataset), self._options(), checkpoints)
+        model = fit(spark_table(dataset), options, checkpoints)
         if checkpoints is not None:
             checkpoints.clear()
         warn_if_unconverged(model.summary)

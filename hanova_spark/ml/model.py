@@ -15,6 +15,7 @@ from hanova_spark.engines.spark.frame import SparkFrame, spark_table, to_datafra
 from hanova_spark.ml.params import OUTPUT_PARAMS, HanovaParams
 from hanova_spark.model.evaluation import evaluate
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.intervals import COLUMNS, Interval
 from hanova_spark.model.prediction import predict
 from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
@@ -51,11 +52,14 @@ class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritabl
         complete: bool = False,
         maxRows: int = MAX_GRID_ROWS,
         prefix: str = "",
+        interval: float | None = None,
+        intervalFor: str = "mean",
     ) -> DataFrame:
         """The estimate, raw mean and weight for each value of ``by``, highest estimate first."""
         model = self._model.beside(SparkFrame(self._spark.range(0)))
         by = [by] if isinstance(by, str) else by
-        return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix))
+        asked = Interval.parse(interval, intervalFor)
+        return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix, asked))
 
     def write(self) -> MLWriter:
         return _Writer(self)
@@ -71,10 +75,19 @@ class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritabl
         names = {"prediction": self.getOrDefault("predictionCol")}
         if weight_column := self.getOrDefault("cellWeightCol"):
             names["cell_weight"] = weight_column
-        cure = "Set predictionCol or cellWeightCol to another name, or give explain() a prefix."
+        interval = Interval.parse(self.getOrDefault("interval"), self.getOrDefault("intervalFor"))
+        if interval is not None:
+            params = ("stdErrorCol", "lowerCol", "upperCol")
+            names |= dict(zip(COLUMNS, map(self.getOrDefault, params), strict=True))
+        cure = (
+            "Set predictionCol, cellWeightCol, stdErrorCol, lowerCol or upperCol to another name, "
+            "or give explain() a prefix."
+        )
         table = self._table(dataset)
         checked = not dataset.isStreaming
-        return to_dataframe(predict(self._model, table, names, cure, explain_prefix, checked))
+        return to_dataframe(
+            predict(self._model, table, names, cure, explain_prefix, checked, interval)
+        )
 
     def _table(self, dataset: DataFrame) -> Table:
         fitted, now = self._model.summary.options, self._options()

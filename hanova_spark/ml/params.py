@@ -8,7 +8,7 @@ from typing import Any, Self
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from hanova_spark.core.errors import suggest
-from hanova_spark.core.options import OPTIONS, Option, Options
+from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option, Options
 from hanova_spark.core.values import json_safe
 
 _COLUMN_PARAMS = {
@@ -35,6 +35,11 @@ del PARAM_OPTIONS["halfLife"]  # only the update command lets data fade
 OUTPUT_PARAMS = {
     "predictionCol": ("the column of predictions", "prediction"),
     "cellWeightCol": ("if set, a column for the weight of each row's cell in the fit", None),
+    "interval": (INTERVAL.help, INTERVAL.default),
+    "intervalFor": (INTERVAL_FOR.help, INTERVAL_FOR.default),
+    "stdErrorCol": ("with an interval, the column of standard errors", "std_error"),
+    "lowerCol": ("with an interval, the column of lower bounds", "lower"),
+    "upperCol": ("with an interval, the column of upper bounds", "upper"),
 }
 _OTHER_PARAMS = OUTPUT_PARAMS | {
     "checkpointDir": ("if set, a folder from which an interrupted fit resumes", None),
@@ -91,4 +96,5 @@ def _declare(name: str, doc: str, converter: Any, option: Option | None = None) 
 for _name, _option in PARAM_OPTIONS.items():
     _declare(_name, _option.help, partial(_convert, _option), _option)
 for _name, (_doc, _) in _OTHER_PARAMS.items():
-    _declare(_name, _doc, TypeConverters.toString)
+    _parsed = {"interval": INTERVAL.parse, "intervalFor": INTERVAL_FOR.parse}
+    _declare(_name, _doc, _parsed.get(_name, TypeConverters.toString))

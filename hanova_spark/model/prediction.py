@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from hanova_spark.core.cells import n
 from hanova_spark.core.errors import HanovaWarning
 from hanova_spark.core.expr import Expr, add_up, as_expr, column, where
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.rows import Table, label_sources
 from hanova_spark.core.terms import Term, label_columns, term_id
+from hanova_spark.core.units import noise
+from hanova_spark.model import intervals
 from hanova_spark.model.fitted import Model
 
 ROWS_CHECKED = 10_000  # for labels that the model has never seen
@@ -45,9 +48,9 @@ def look_up(model: Model, rows: Frame, with_cells: bool = True, stepwise: bool =
     if summary.has_cell_step:
         last_steps["cell"] = column("cell_effect").or_else(0.0)
     if "unit" in rows.columns:
-        units = model.tables["units"].assign(unit_effect=column("effect"))
+        units = model.tables["units"].assign(unit_effect=column("effect"), unit_noise=noise)
         keys = [*labels, "unit"]
-        rows = rows.join(units.select(*keys, "unit_effect"), keys, summary.units)
+        rows = rows.join(units.select(*keys, "unit_effect", "unit_noise"), keys, summary.units)
         last_steps["unit"] = column("unit_effect").or_else(0.0)
 
     needed = 1.0 if stepwise else known.is_missing()
@@ -71,16 +74,34 @@ def predict(
     cure: str,
     explain_prefix: str | None = None,
     check_labels: bool = True,
+    interval: intervals.Interval | None = None,
 ) -> Table:
-    """The table with more columns. ``names`` renames "prediction" and, if wanted, "cell_weight"."""
+    """The table with more columns.
+
+    ``names`` renames those wanted: "prediction", "cell_weight" and the columns of an interval.
+    """
     model, options = model.beside(table.frame), model.summary.options
-    rows = table.read(label_sources(options, has_units(model, table)), {})
+    for_observation = interval is not None and interval.for_observation
+    is_weighed = for_observation and options.weight and table.matches(options.weight)
+    by_unit = has_units(model, table)
+    rows = table.read(
+        label_sources(options, by_unit), {"n": options.weight if is_weighed else None}
+    )
     explained = explain_prefix is not None
     parts = look_up(model, rows, "cell_weight" in names or explained, stepwise=explained)
     offered = {"prediction": parts.prediction, "cell_weight": cell_weight.or_else(0.0)}
-    frame, added = parts.frame, [(name, offered[role]) for role, name in names.items()]
+    frame = parts.frame
+    if interval is not None:
+        known = intervals.Known(
+            cell_weight if model.summary.has_cell_step else as_expr(math.nan),
+            column("unit_noise") if by_unit else None,
+            n if is_weighed else as_expr(1.0),
+        )
+        frame, bounds = intervals.for_rows(model, frame, parts.prediction, known, interval)
+        offered |= bounds
+    added = [(name, offered[role]) for role, name in names.items()]
     if explain_prefix is not None:
-        frame, explanation = _explain(model, parts)
+        frame, explanation = _explain(model, replace(parts, frame=frame))
         added += [(explain_prefix + name, value) for name, value in explanation.items()]
     result = table.extended(frame, added, cure)
     if check_labels:

@@ -8,6 +8,8 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from hanova_spark.core.options import Options
+from hanova_spark.core.reml.components import component_names
+from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.terms import Term, term_id
 from hanova_spark.core.values import json_safe
 
@@ -20,6 +22,14 @@ class LevelRecord:
     converged: bool
     residuals: list[float]
     margins: list[int]  # for each of the level's terms
+
+
+@dataclass(frozen=True)
+class Component:
+    name: str
+    variance: float
+    sd: float
+    share: float  # of the variance of a row of weight 1
 
 
 @dataclass(frozen=True)
@@ -47,11 +57,27 @@ class Summary:
     rating_variance: float | None = None
     batches: list[str] = field(default_factory=list)  # the ids of those that the model holds
     as_of: str | None = None  # the date of the latest, if they have dates
+    reml: RemlRecord | None = None
 
     def terms(self, level: LevelRecord) -> dict[Term, int]:
         """A level's terms, each with its number of margins."""
         terms = [term for term in self.options.model_terms if len(term) == level.order]
         return dict(zip(terms, level.margins, strict=True))
+
+    @property
+    def components(self) -> list[Component] | None:
+        """How a row's variance splits over the terms, under REML."""
+        if self.reml is None:
+            return None
+        names = component_names(self.options)
+        variances = [*self.reml.term_variances, self.reml.cell_variance, self.reml.noise_variance]
+        if self.unit_variance is not None and self.rating_variance is not None:
+            names[-1:], variances[-1:] = (
+                ["unit", "noise"],
+                [self.unit_variance, self.rating_variance],
+            )
+        total = sum(variances) or 1.0
+        return [Component(k, v, v**0.5, v / total) for k, v in zip(names, variances, strict=True)]
 
     @property
     def has_cell_step(self) -> bool:
@@ -74,6 +100,8 @@ class Summary:
         if options.unit is None:
             for name in ("units", "unit_variance", "rating_variance"):
                 del record[name]
+        if components := self.components:
+            record["components"] = list(map(asdict, components))
         heading = {
             "factors": options.factors,
             "response": options.response,
@@ -89,6 +117,7 @@ class Summary:
             "grand_mean": float(record["grand_mean"]),
             "lambdas": [float(penalty) for penalty in record["lambdas"]],
             "cell_lambda": float(record["cell_lambda"]),
+            "reml": record.get("reml") and RemlRecord(**record["reml"]),
         }
         return cls(**parsed)
 

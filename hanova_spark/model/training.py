@@ -12,10 +12,12 @@ from hanova_spark.core.expr import column
 from hanova_spark.core.fading import with_fading
 from hanova_spark.core.fitting import Fit, factor_design, fit_cells
 from hanova_spark.core.folds import deal, fold_columns
-from hanova_spark.core.levels import Level
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.core.reml.fitting import MAX_ROUNDS
+from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.rows import RowCounts, Table, read_rows
+from hanova_spark.core.solvers import Convergence
 from hanova_spark.core.units import Units, gather_units
 from hanova_spark.engines.choice import open_engine
 from hanova_spark.engines.scope import scope
@@ -34,7 +36,11 @@ def fit(table: Table, options: Options, checkpoints: Checkpoints | None = None) 
 
 
 def fit_rows(
-    rows: Frame, counts: RowCounts, options: Options, checkpoints: Checkpoints | None
+    rows: Frame,
+    counts: RowCounts,
+    options: Options,
+    checkpoints: Checkpoints | None,
+    earlier: RemlRecord | None = None,
 ) -> Model:
     """Fit checked rows, or cells or units that earlier rows were pooled into."""
     if checkpoints is not None:
@@ -49,7 +55,7 @@ def fit_rows(
     engine_name, engine = open_engine(rows, units.count if units else counts.used, options)
 
     def solve(engine: Engine) -> tuple[Summary, dict[str, Frame]]:
-        fitted = fit_cells(engine, options)
+        fitted = fit_cells(engine, options, earlier)
         return _summarise(fitted, counts, engine_name, options), _tables(fitted, options)
 
     summary, tables = surviving_losses(solve, engine, checkpoints)
@@ -62,6 +68,11 @@ def fit_rows(
 
 
 def unconverged_message(summary: Summary) -> str:
+    if summary.reml is not None and len(summary.reml.moves) == MAX_ROUNDS:
+        return (
+            f"The fit did not converge: the variances still moved after {MAX_ROUNDS} rounds. "
+            "Loosen --tol, or leave out terms that the table cannot tell apart."
+        )
     return (
         f"The fit did not converge: {', '.join(summary.unconverged)} stopped after "
         f"{counted(summary.options.max_iter, 'iteration')}, short of the tolerance "
@@ -81,13 +92,9 @@ def _tables(fitted: Fit, options: Options) -> dict[str, Frame]:
         "cells": engine.cell_table(effect=fitted.cell_effect, estimate=fitted.estimate),
         "levels": engine.margin_table(factors, n=level_weights),
     }
-    effects = [
-        engine.margin_table(level.design, effect=level.solution.delta)
-        for level in fitted.levels
-        if level.solution is not None
-    ]
-    if effects:
-        tables["effects"] = effects[0].union(*effects[1:])
+    if effects := [engine.margin_table(Z, **columns) for Z, columns in fitted.effects.items()]:
+        # The grand mean, where it was solved as a term, is in the summary.
+        tables["effects"] = effects[0].union(*effects[1:]).where(column("term") > 0)
     return tables
 
 
@@ -104,11 +111,11 @@ def _summarise(fitted: Fit, counts: RowCounts, engine_name: str, options: Option
     cells, penalties, search = fitted.cells, fitted.penalties, fitted.search
     sizes = cells.engine.margin_counts(factor_design(options))
     factor_levels = dict(zip(options.sorted_factors, sizes, strict=True))
-    solves = [*penalties.solves, *(k.solution.convergence for k in fitted.levels if k.solution)]
+    solves = [*penalties.solves, *filter(None, fitted.levels)]
     lone = [
         f"The factor {name!r} has one level, so its effect cannot be estimated."
         for name, size in factor_levels.items()
-        if size == 1
+        if size == 1 and fitted.reml is None  # REML names every such term
     ]
     for note in lone:
         log.warning(note)
@@ -120,24 +127,24 @@ def _summarise(fitted: Fit, counts: RowCounts, engine_name: str, options: Option
         rows_zero_weight=counts.zero_weight,
         cells=cells.count,
         factor_levels=factor_levels,
-        grand_mean=cells.mean,
-        noise_variance=cells.noise_variance,
+        grand_mean=fitted.grand_mean,
+        noise_variance=fitted.noise_variance,
         harmonic_weight=cells.harmonic_weight,
         lambdas=[float(penalty) for penalty in penalties.lambdas],
         cell_lambda=float(penalties.cell_lambda),
         variances=None if penalties.variances is None else list(penalties.variances),
         ranks=None if penalties.ranks is None else list(penalties.ranks),
-        levels=[_record(level, cells.engine) for level in fitted.levels],
+        levels=[_record(k, level, fitted, options) for k, level in enumerate(fitted.levels, 1)],
         unconverged=list(dict.fromkeys(solve.name for solve in solves if not solve.converged)),
         notes=[*penalties.notes, *lone],
         cross_validation=search.to_json() if search else None,
+        reml=fitted.reml,
     )
 
 
-def _record(level: Level, engine: Engine) -> LevelRecord:
-    margins = engine.margin_counts(level.design) if level.design.terms else []
-    if level.solution is None:
-        return LevelRecord(level.order, True, 0, True, [], margins)
-    outcome = level.solution.convergence
+def _record(order: int, outcome: Convergence | None, fitted: Fit, options: Options) -> LevelRecord:
+    margins = [fitted.margins[term] for term in options.model_terms if len(term) == order]
+    if outcome is None:
+        return LevelRecord(order, True, 0, True, [], margins)
     residuals = [float(f"{residual:.3g}") for residual in outcome.residuals]
-    return LevelRecord(level.order, False, len(residuals), outcome.converged, residuals, margins)
+    return LevelRecord(order, False, len(residuals), outcome.converged, residuals, margins)

@@ -57,7 +57,7 @@ def update(
             counts.missing_response + summary.rows_missing_response,
             counts.zero_weight + summary.rows_zero_weight,
         )
-        refitted = fit_rows(rows, totals, options, checkpoints)
+        refitted = fit_rows(rows, totals, options, checkpoints, summary.reml)
     history = replace(refitted.summary, batches=summary.batches, as_of=summary.as_of)
     return with_batch(replace(refitted, summary=history), batch)
 

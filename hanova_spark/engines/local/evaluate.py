@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from hanova_spark.core.expr import Expr, Floats
 from hanova_spark.engines.local.codes import codes_of
@@ -29,6 +30,13 @@ class Evaluator:
         return np.broadcast_to(self(expr), (self.rows, expr.width))
 
     def total(self, expr: Expr) -> Floats:
+        if expr.op == "term_sums":
+            values, terms = map(self.full, expr.args)
+            entries = (np.ones(self.rows), _places(terms, expr.detail), np.arange(self.rows + 1))
+            return (sparse.csc_array(entries, (len(expr.detail), self.rows)) @ values).ravel()
+        if expr.op == "*" and expr not in self.known:  # spares the array of products
+            left, right = (np.broadcast_to(self(arg), (self.rows, expr.width)) for arg in expr.args)
+            return np.einsum("ij,ij->j", left, right, dtype=float)
         return np.einsum("ij->j", self.full(expr).astype(float, copy=False))
 
     def __call__(self, expr: Expr) -> Any:
@@ -53,6 +61,12 @@ class Evaluator:
                 return np.take(args[0], expr.detail, axis=1)
             case "stack":
                 return np.hstack([self.full(arg) for arg in expr.args])
+            case "per_term":
+                return np.array([*expr.detail.values()])[_places(args[0], [*expr.detail])]
+            case "signs":
+                return ((args[0] >> np.array(expr.detail)) & 1) * 2.0 - 1
+            case "mapped":
+                return expr.detail(self.full(expr.args[0]))
             case "has_label":
                 position = pc.index(args[0].dictionary, expr.detail).as_py()
                 return (codes_of(args[0]) == position) * float(position >= 0)
@@ -60,7 +74,17 @@ class Evaluator:
 
 
 def _divide(top: Floats, bottom: Floats) -> Floats:
-    return top / bottom if bottom.all() else np.where(bottom == 0, 0.0, top / bottom)
+    if bottom.all():
+        return top / bottom
+    if bottom.size < top.size and np.isfinite(top.sum()):  # one pass over the larger array
+        return top / np.where(bottom == 0, np.inf, bottom)
+    return np.where(bottom == 0, 0.0, top / bottom)
+
+
+def _places(terms: Any, ids: Sequence[int]) -> Any:
+    """Where in the list each row's term is."""
+    order = np.argsort(ids)
+    return order[np.searchsorted(np.array(ids)[order], terms[:, 0].astype(np.int64))]
 
 
 def _hash(*parts: Any) -> Any:

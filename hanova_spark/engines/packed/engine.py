@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
+from hanova_spark.core.expr import Design, Expr, Floats, Operand, as_expr, column, find, stored
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import term_id
 from hanova_spark.engines.local.codes import Codes
@@ -97,18 +97,18 @@ class PackedEngine(ABC):
 
         scattered: dict[Expr, Floats] = {}
         from_blocks = dict.fromkeys(totals, 0.0)
+        held = {design: self._held(design, scattered) for design in self._layouts}
         remote = None
         if far := [*scatters, *far_keep, *far_totals]:
-            context, reads = self._context(far)
+            context, reads = self._context(far, held)
             hows = [scatter.detail.how for scatter in scatters for _ in range(scatter.width)]
             step = work.Step(context, scatters, far_keep, far_totals)
             reduced = self._reduce(step, reads, hows, names if far_keep else ())
-            scattered, remote = self._assemble(scatters, reduced), reduced.remote
+            scattered |= self._assemble(scatters, reduced)
+            remote = reduced.remote
             for i, total in enumerate(far_totals):
                 from_blocks[total] = sum(sums[i] for sums, _ in reduced.notes.values())
 
-        designs = {expr.design for expr in [*keep, *totals] if expr.design is not None}
-        held = {design: self._held(design, scattered) for design in designs}
         kept = []
         for name, expr in zip(names, keep, strict=True):
             assert expr.design is not None
@@ -133,11 +133,22 @@ class PackedEngine(ABC):
             for part, vector in zip(parts, like, strict=True)
         ]
 
-    def gram(self, design: Design, values: Expr) -> tuple[Floats, Floats]:
+    def margin_labels(self, design: Design) -> Codes | None:
+        layout = self._layouts[design]
+        if layout.owned_starts is None:
+            return None
+        parts = ["labels", f"index_{layout.number}", f"margins_{layout.number}"]
+        task = work.MarginLabels(Context({design: layout}, {}), design)
+        hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
+        for rows, found in self._reduce(task, Reads(parts), []).notes.values():
+            hashes[rows] = found
+        return np.column_stack([self._margin_column(design, "term").astype(np.int64), hashes])
+
+    def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
         (sums,), _ = self.run(keep=[design.margin_sums(values)])
         layout = self._layouts[design]
-        task = work.Gram(Context({design: layout}, {}), design)
-        entries = self._reduce(task, Reads([f"index_{layout.number}"]), ["sum"])
+        context, reads = self._context([design.margin_sums(weight)])
+        entries = self._reduce(work.Gram(context, design, as_expr(weight)), reads, ["sum"])
         i, j = np.divmod(entries.positions, layout.driver_rows)
         gram = np.zeros((layout.driver_rows, layout.driver_rows))
         gram[i, j] = gram[j, i] = entries.sums[:, 0]
@@ -160,11 +171,14 @@ class PackedEngine(ABC):
     def _on_driver(self, expr: Expr) -> bool:
         return expr.design is not None and self._layouts[expr.design].owned_starts is not None
 
-    def _context(self, exprs: Sequence[Expr]) -> tuple[Context, Reads]:
+    def _context(
+        self, exprs: Sequence[Expr], held: Mapping[Design, Evaluator] | None = None
+    ) -> tuple[Context, Reads]:
         gathers, scatters = find(exprs, "gather"), find(exprs, "scatter")
         used = {node.detail.design for node in [*gathers, *scatters]} | {e.design for e in exprs}
         layouts = {design: layout for design, layout in self._layouts.items() if design in used}
-        gathered = {g: self._held(g.detail.design, {}).full(g.args[0]) for g in gathers}
+        held = held or {design: self._held(design, {}) for design in layouts}
+        gathered = {gather: held[gather.detail.design].full(gather.args[0]) for gather in gathers}
         context = Context(layouts, gathered)
         return context, Reads(*context.needs(exprs))
 

@@ -103,7 +103,7 @@ class Packing:
     ) -> tuple[Index, dict[str, Any]]:
         numbers, found = [], []
         for term in design.terms:
-            groups, members = group([codes[factor] for factor in term])
+            groups, members = group([codes[factor] for factor in term] or [0 * codes[0]])
             ids = np.full(len(members), term_id(term))
             keys = hash_integers(ids, *(hashes[factor][members] for factor in term))
             is_split = np.isin(hashes[self.lead][members], self.split_levels)

@@ -118,6 +118,12 @@ class BlockPass:
         start = starts[self.block["number"]]
         return slice(start, start + self.index(design).owned)
 
+    def driver_rows(self, design: Design) -> Codes:
+        """Where a driver that holds every margin has each of this block's."""
+        owned = self.owned_rows(design)
+        assert owned is not None
+        return np.concatenate([np.arange(owned.start, owned.stop), self.shared_rows(design)])
+
     def matrix(self, design: Design) -> sparse.csr_array:
         """The block's rows of Z."""
         index = self.index(design)

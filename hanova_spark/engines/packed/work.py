@@ -8,9 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from hanova_spark.core.expr import Design, Expr, Floats
-from hanova_spark.core.terms import label_columns
+from hanova_spark.core.terms import label_columns, term_id
 from hanova_spark.engines.local.codes import Codes, codes_of, compact, from_codes
 from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.local.hashing import hash_text
 from hanova_spark.engines.packed.packing import Block
 from hanova_spark.engines.packed.passes import BlockPass, Context, Output
 
@@ -72,19 +73,38 @@ class OwnedMargins:
 
 
 @dataclass(frozen=True)
-class Gram:
-    """The upper triangle of Z'Z, each entry at its position in the driver's dense matrix."""
+class MarginLabels:
+    """The hashes of the labels of a block's margins, with their rows on the driver."""
 
     context: Context
     design: Design
 
     def __call__(self, block: Block) -> Output:
         this = BlockPass(self.context, block)
+        margins = this.margins(self.design)
+        hashes = [(codes, hash_text(labels)) for codes, labels in block["labels"].values()]
+        found = np.zeros((len(margins["term"]), max(map(len, self.design.terms))), np.int64)
+        for term in self.design.terms:
+            own = np.flatnonzero(margins["term"] == term_id(term))
+            for place, factor in enumerate(term):
+                codes, of_level = hashes[factor]
+                found[own, place] = of_level[codes[margins["cell"][own]]]
+        return Output(note=(this.driver_rows(self.design), found))
+
+
+@dataclass(frozen=True)
+class Gram:
+    """The upper triangle of Z'WZ, each entry at its position in the driver's dense matrix."""
+
+    context: Context
+    design: Design
+    weight: Expr
+
+    def __call__(self, block: Block) -> Output:
+        this = BlockPass(self.context, block)
         size = self.context.layouts[self.design].driver_rows
-        owned = np.arange(size)[this.owned_rows(self.design)]
-        rows = np.concatenate([owned, this.shared_rows(self.design)])
-        Z = this.matrix(self.design)
-        entries = (Z.T @ Z).tocoo()
+        rows, Z = this.driver_rows(self.design), this.matrix(self.design)
+        entries = (Z.T @ Z.multiply(this.cells().full(self.weight))).tocoo()
         i, j = rows[entries.row], rows[entries.col]
         return Output((i * size + j)[i <= j], entries.data[i <= j, None])
 

@@ -56,6 +56,11 @@ def _columns(node: Expr, args: list[list[str]]) -> list[str]:
             return [args[0][position] for position in node.detail]
         case "stack":
             return [sql for arg in args for sql in arg]
+        case "per_term":
+            pairs = ", ".join(f"{term}L, {number(value)}" for term, value in node.detail.items())
+            return [f"map({pairs})[{args[0][0]}]"]
+        case "signs":
+            return [f"(bit_get({args[0][0]}, {bit}) * 2D - 1D)" for bit in node.detail]
         case "has_label":
             return [f"if({args[0][0]} = {text(node.detail)}, 1D, 0D)"]
         case "hash":

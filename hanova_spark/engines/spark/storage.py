@@ -39,12 +39,21 @@ def without_plan(df: DataFrame) -> DataFrame:
 
 
 class Checkpoint:
-    """Rows cut loose from their plan, which are freed when this object is dropped."""
+    """Rows cut loose from their plan, which are freed when this object is dropped.
 
-    def __init__(self, df: DataFrame, eager: bool = True, copies: int = 1) -> None:
+    Rows of many megabytes belong ``on_disk``: Spark checks the heap only every 16 rows, and
+    overruns it.
+    """
+
+    def __init__(
+        self, df: DataFrame, eager: bool = True, copies: int = 1, on_disk: bool = False
+    ) -> None:
         spark = df.sparkSession
-        if copies > 1 and not is_local(spark) and not spark.version.startswith("3."):
-            self.df = df.localCheckpoint(eager, StorageLevel.MEMORY_AND_DISK_2)
+        copies = 1 if is_local(spark) else copies
+        if (copies > 1 or on_disk) and not spark.version.startswith("3."):
+            self.df = df.localCheckpoint(
+                eager, StorageLevel(True, not on_disk, False, False, copies)
+            )
         else:
             self.df = df.localCheckpoint(eager)
         # The collector can run in the middle of a call to the JVM, where a second call would
@@ -57,9 +66,9 @@ class Checkpoint:
         self._finalizer.detach()
 
 
-def passing_checkpoint(df: DataFrame, eager: bool = True) -> Checkpoint:
+def passing_checkpoint(df: DataFrame, eager: bool = True, on_disk: bool = False) -> Checkpoint:
     """A checkpoint that ends with the work in hand at the latest, even if a traceback holds it."""
-    checkpoint = Checkpoint(df, eager)
+    checkpoint = Checkpoint(df, eager, on_disk=on_disk)
     free_afterwards(functools.partial(_free_now, checkpoint._finalizer))
     return checkpoint
 
