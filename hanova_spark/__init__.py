@@ -9,10 +9,18 @@ from typing import TYPE_CHECKING, Any
 from hanova_spark.core.errors import ConvergenceWarning, HanovaError, HanovaWarning
 
 if TYPE_CHECKING:
-    from hanova_spark.ml import Hanova, HanovaModel
+    from hanova_spark.ml import Hanova, HanovaEncoder, HanovaEncoderModel, HanovaModel
 
 __version__ = "0.1.0"
-__all__ = ["ConvergenceWarning", "Hanova", "HanovaError", "HanovaModel", "HanovaWarning"]
+__all__ = [
+    "ConvergenceWarning",
+    "Hanova",
+    "HanovaEncoder",
+    "HanovaEncoderModel",
+    "HanovaError",
+    "HanovaModel",
+    "HanovaWarning",
+]
 
 
 def __getattr__(name: str) -> Any:

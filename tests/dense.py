@@ -73,33 +73,37 @@ def penalties(cells, levels, noise=None):
     return found[:-1], found[-1]
 
 
+def _sharing(left, right, terms):
+    """For each term, which rows of the left share a margin with which of the right."""
+    both = pd.concat([left, right])
+    margins = [both.groupby(list(term)).ngroup().to_numpy() for term in terms]
+    return np.array([own[: len(left), None] == own[len(left) :] for own in margins], float)
+
+
 def _covariance(left, right, terms, variances):
-    """That of the true means of two sets of rows."""
-    return sum(
-        variance * (left[term].to_numpy()[:, None] == right[term].to_numpy()[None]).all(axis=2)
-        for term, variance in zip(map(list, terms), variances, strict=True)
-    )
+    return np.tensordot(variances, _sharing(left, right, terms), 1)
 
 
-def deviance(cells, terms, variances, noise):
-    """Minus twice the restricted log-likelihood of the rows, up to a constant."""
-    V = _covariance(cells, cells, terms, variances) + np.diag(noise / cells.n)
-    y = cells.y.to_numpy()
-    of_ones, of_y = np.linalg.solve(V, np.column_stack([np.ones(len(y)), y])).T
-    between = y @ of_y - of_y.sum() ** 2 / of_ones.sum() + np.log(of_ones.sum())
-    within = cells.ss.sum() / noise + (cells.rows - 1).sum() * np.log(noise)
-    return np.linalg.slogdet(V)[1] + between + within
+def deviance(cells, terms):
+    """Minus twice the restricted log-likelihood, from the terms' variances and then the noise's."""
+    patterns = np.array([*_sharing(cells, cells, terms), np.diag(1 / cells.n)])
+    y, squares, df = cells.y.to_numpy(), cells.ss.sum(), (cells.rows - 1).sum()
+
+    def at(variances):
+        V = np.tensordot(variances, patterns, 1)
+        of_ones, of_y = np.linalg.solve(V, np.column_stack([np.ones(len(y)), y])).T
+        between = y @ of_y - of_y.sum() ** 2 / of_ones.sum() + np.log(of_ones.sum())
+        within = squares / variances[-1] + df * np.log(variances[-1])
+        return np.linalg.slogdet(V)[1] + between + within
+
+    return at
 
 
 def reml(cells, terms, noise=None):
-    """The variance of each term, then of the noise, by direct search. The cell is a term here."""
-
-    def objective(variances):
-        return deviance(cells, terms, variances[:-1], variances[-1])
-
+    """The variances that minimise the deviance, by direct search. The cell is a term here."""
     start = [*[cells.y.var() / len(terms)] * len(terms), noise or cells.y.var()]
     bounds = [*[(0, None)] * len(terms), (noise or 1e-6, noise)]
-    return optimize.minimize(objective, start, bounds=bounds, options={"ftol": 1e-13}).x
+    return optimize.minimize(deviance(cells, terms), start, bounds=bounds, tol=1e-11).x
 
 
 def kriging(cells, new, terms, variances, noise):

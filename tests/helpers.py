@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from hanova_spark.core.options import Options
 from hanova_spark.engines.local.frame import local_table, to_arrow_table
-from hanova_spark.model import prediction, training
+from hanova_spark.model import intervals, prediction, training
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -36,10 +36,11 @@ class Runner:
         given["weight"] = "w" if "w" in rows else None
         return training.fit(self.table(rows), Options.parse(given | options))
 
-    def score(self, model, rows, explain=None):
+    def score(self, model, rows, explain=None, interval=None):
         names = {"prediction": "prediction", "cell_weight": "cell_weight"}
+        names |= {name: name for name in intervals.COLUMNS if interval}
         table = self.table(rows.assign(position=np.arange(len(rows))))
-        scored = prediction.predict(model, table, names, "", explain, check_labels=False)
+        scored = prediction.predict(model, table, names, "", explain, False, interval)
         return to_pandas(scored).sort_values("position", ignore_index=True)
 
     def predict(self, model, rows):

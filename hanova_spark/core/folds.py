@@ -18,6 +18,10 @@ def fold_sums(options: Options) -> tuple[Expr, Expr]:
     return stack(columns[: options.folds]), stack(columns[options.folds :])
 
 
+def fold_of(identity: Expr, folds: int, *seed: int) -> Expr:
+    return apply("floor", uniform(identity, *seed) * folds)
+
+
 def deal(rows: Frame, options: Options) -> Frame:
     """Put each row in one fold, whatever the order of the rows. With units, a row is a unit."""
     if options.unit is not None:
@@ -26,8 +30,7 @@ def deal(rows: Frame, options: Options) -> Frame:
         # A hash of the values would keep all of a cell's equal ratings in one fold.
         rows = rows.numbered("place", options.cell_columns, order=["y", "n"])
         identity = hashed(labels_key(options.cell_columns), column("place"))
-    fold = apply("floor", uniform(identity, options.seed, -1) * options.folds)
-    rows = rows.assign(fold=fold)
+    rows = rows.assign(fold=fold_of(identity, options.folds, options.seed, -1))
     n, y = column("n"), column("y")
     shares = [part * column("fold").equals(k) for part in (n, n * y) for k in range(options.folds)]
     return rows.assign(**dict(zip(fold_columns(options), shares, strict=True)))

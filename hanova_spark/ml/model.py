@@ -1,40 +1,26 @@
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pyspark.ml import Model as SparkModel
-from pyspark.ml.util import MLReadable, MLReader, MLWritable, MLWriter
-from pyspark.sql import DataFrame, SparkSession
+from pyspark.ml.util import MLReadable
+from pyspark.sql import DataFrame
 
-from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.rows import Table
 from hanova_spark.core.terms import MAX_GRID_ROWS
-from hanova_spark.engines.spark.frame import SparkFrame, spark_table, to_dataframe
+from hanova_spark.engines.spark.frame import SparkFrame, to_dataframe
 from hanova_spark.ml.params import OUTPUT_PARAMS, HanovaParams
+from hanova_spark.ml.persistence import FittedStage
 from hanova_spark.model.evaluation import evaluate
-from hanova_spark.model.fitted import Model
 from hanova_spark.model.intervals import COLUMNS, Interval
 from hanova_spark.model.prediction import predict
-from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
 
 
-class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritable):
+class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
     """A fitted model. Get one from ``Hanova.fit`` or ``HanovaModel.load``."""
 
     __module__ = "hanova_spark"  # a saved pipeline names its stages by this path
-
-    def __init__(self, model: Model, spark: SparkSession) -> None:
-        super().__init__()
-        self._model, self._spark = model, spark
-        self._set_options(model.summary.options)
-
-    @property
-    def summary(self) -> dict[str, Any]:
-        """What ``hanova show --json`` prints: penalties, variances and convergence."""
-        return self._model.summary.to_json()
+    _saved_params = tuple(OUTPUT_PARAMS)
 
     def explain(self, dataset: DataFrame, prefix: str = "") -> DataFrame:
         """``transform``, plus each level's running estimate and each term's contribution."""
@@ -61,13 +47,6 @@ class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritabl
         asked = Interval.parse(interval, intervalFor)
         return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix, asked))
 
-    def write(self) -> MLWriter:
-        return _Writer(self)
-
-    @classmethod
-    def read(cls) -> MLReader[HanovaModel]:
-        return _Reader()
-
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return self._predict(dataset, None)
 
@@ -88,40 +67,3 @@ class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritabl
         return to_dataframe(
             predict(self._model, table, names, cure, explain_prefix, checked, interval)
         )
-
-    def _table(self, dataset: DataFrame) -> Table:
-        fitted, now = self._model.summary.options, self._options()
-        if (now.factors, now.unit) != (fitted.factors, fitted.unit):
-            raise HanovaError(
-                f"The model was fitted on {list(fitted.factors)}, and its factorCols and unitCol "
-                "cannot be changed. Rename the columns of the DataFrame instead."
-            )
-        return spark_table(dataset)
-
-
-class _Writer(MLWriter):
-    def __init__(self, stage: HanovaModel) -> None:
-        super().__init__()
-        self.stage = stage
-
-    def save(self, path: str) -> None:
-        # The base class would delete the folder first. Here overwriting adds a version.
-        store = ModelStore(path, self.stage._spark)
-        store.check_writable()
-        if store.numbers() and not self.shouldOverwrite:
-            raise HanovaError(f"{path} holds a model. Use write().overwrite().save(path).")
-        outputs = {name: self.stage.getOrDefault(name) for name in OUTPUT_PARAMS}
-        # Pipeline and CrossValidator find a stage's class in this file.
-        pointer = {"class": "hanova_spark.HanovaModel", "paramMap": {"language": "Python"}}
-        store.files.create(f"{store.root}/metadata/part-00000", json.dumps(pointer) + "\n")
-        store.save(self.stage._model, stage={"uid": self.stage.uid, "params": outputs})
-
-
-class _Reader(MLReader[HanovaModel]):
-    def load(self, path: str) -> HanovaModel:
-        version, model = ModelStore(path, self.sparkSession).open()
-        stage = HanovaModel(model, self.sparkSession)
-        if saved := version.manifest.get("stage"):
-            stage._resetUid(saved["uid"])
-            stage.setParams(**saved["params"])
-        return stage

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
+from hanova_spark.core import values
 from hanova_spark.core.errors import suggest
 from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option, Options
 from hanova_spark.core.values import json_safe
+from hanova_spark.model.encoding import NUM_FOLDS
 
 _COLUMN_PARAMS = {
     "factors": "factorCols",
@@ -32,34 +35,43 @@ def _param_name(option: str) -> str:
 
 PARAM_OPTIONS = {_param_name(name): option for name, option in OPTIONS.items()}
 del PARAM_OPTIONS["halfLife"]  # only the update command lets data fade
+
+
+def _column(doc: str, default: str | None) -> Option:
+    return Option("", default, values.name, "", doc)
+
+
 OUTPUT_PARAMS = {
-    "predictionCol": ("the column of predictions", "prediction"),
-    "cellWeightCol": ("if set, a column for the weight of each row's cell in the fit", None),
-    "interval": (INTERVAL.help, INTERVAL.default),
-    "intervalFor": (INTERVAL_FOR.help, INTERVAL_FOR.default),
-    "stdErrorCol": ("with an interval, the column of standard errors", "std_error"),
-    "lowerCol": ("with an interval, the column of lower bounds", "lower"),
-    "upperCol": ("with an interval, the column of upper bounds", "upper"),
+    "predictionCol": _column("the column of predictions", "prediction"),
+    "cellWeightCol": _column("if set, a column for the weight of each row's cell in the fit", None),
+    "interval": INTERVAL,
+    "intervalFor": INTERVAL_FOR,
+    "stdErrorCol": _column("with an interval, the column of standard errors", "std_error"),
+    "lowerCol": _column("with an interval, the column of lower bounds", "lower"),
+    "upperCol": _column("with an interval, the column of upper bounds", "upper"),
 }
-_OTHER_PARAMS = OUTPUT_PARAMS | {
-    "checkpointDir": ("if set, a folder from which an interrupted fit resumes", None),
+ENCODER_PARAMS = {
+    "outputCol": _column("the column of encodings", "encoded"),
+    "numFolds": NUM_FOLDS,
+    "groupCol": _column("if set, rows that agree on this column share a fold", None),
 }
+_CHECKPOINT = _column("if set, a folder from which an interrupted fit resumes", None)
 
 
-class HanovaParams(Params):
+class FitParams(Params):
     """Each param has a getter and a setter, as in ``getMaxOrder`` and ``setMaxOrder``."""
+
+    _defaults: ClassVar[dict[str, Any]] = {}
 
     def __init__(self) -> None:
         super().__init__()
-        defaults = {name: option.default for name, option in PARAM_OPTIONS.items()}
-        defaults |= {name: default for name, (_, default) in _OTHER_PARAMS.items()}
-        defaults |= {"labelCol": "label", "factorCols": None}
-        self._setDefault(**defaults)
+        for kind in type(self).__mro__:
+            self._setDefault(**vars(kind).get("_defaults", {}))
+        self._setDefault(labelCol="label", factorCols=None)
 
     def setParams(self, **params: Any) -> Self:
         for name in params:
-            if name not in PARAM_OPTIONS and name not in _OTHER_PARAMS:
-                known = [*PARAM_OPTIONS, *_OTHER_PARAMS]
+            if name not in (known := [param.name for param in self.params]):
                 raise TypeError(f"There is no param {name!r}. {suggest(name, known)}")
         return self._set(**params)
 
@@ -71,30 +83,41 @@ class HanovaParams(Params):
         self._set(**{name: getattr(options, each.name) for name, each in PARAM_OPTIONS.items()})
 
 
+class HanovaParams(FitParams):
+    pass
+
+
+class EncoderParams(FitParams):
+    pass
+
+
 def _convert(option: Option, value: Any) -> Any:
     # Spark saves params as JSON, so infinity is held as "inf".
     return json_safe(option.parse(value))
 
 
-def _declare(name: str, doc: str, converter: Any, option: Option | None = None) -> None:
-    def getter(self: HanovaParams) -> Any:
+def _declare(owner: type[FitParams], options: Mapping[str, Option]) -> None:
+    owner._defaults = {name: option.default for name, option in options.items()}
+    for name, option in options.items():
+        convert = partial(_convert, option) if option.name else TypeConverters.toString
+        setattr(owner, name, Param(Params._dummy(), name, option.help, convert))
+        for verb, method in zip(("get", "set"), _accessors(name, option), strict=True):
+            method.__doc__ = option.help
+            setattr(owner, verb + _capitalised(name), method)
+
+
+def _accessors(name: str, option: Option) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def getter(self: FitParams) -> Any:
         value = self.getOrDefault(name)
-        if option is None or value is None:
-            return value
-        value = option.parse(value)
+        value = option.parse(value) if option.name and value is not None else value
         return list(value) if isinstance(value, tuple) else value
 
-    def setter(self: HanovaParams, value: Any) -> HanovaParams:
+    def setter(self: FitParams, value: Any) -> FitParams:
         return self._set(**{name: value})
 
-    getter.__doc__ = setter.__doc__ = doc
-    setattr(HanovaParams, name, Param(Params._dummy(), name, doc, converter))
-    setattr(HanovaParams, f"get{_capitalised(name)}", getter)
-    setattr(HanovaParams, f"set{_capitalised(name)}", setter)
+    return getter, setter
 
 
-for _name, _option in PARAM_OPTIONS.items():
-    _declare(_name, _option.help, partial(_convert, _option), _option)
-for _name, (_doc, _) in _OTHER_PARAMS.items():
-    _parsed = {"interval": INTERVAL.parse, "intervalFor": INTERVAL_FOR.parse}
-    _declare(_name, _doc, _parsed.get(_name, TypeConverters.toString))
+_declare(FitParams, PARAM_OPTIONS)
+_declare(HanovaParams, OUTPUT_PARAMS | {"checkpointDir": _CHECKPOINT})
+_declare(EncoderParams, ENCODER_PARAMS)

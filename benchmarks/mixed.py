@@ -1,0 +1,113 @@
+"""REML beside lme4, GPBoost and LightGBM; its coverage; and its cost on ten million cells."""
+
+from __future__ import annotations
+
+import multiprocessing
+import shutil
+import subprocess
+import tempfile
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.coverage import coverage
+from benchmarks.harness import HERE, QUICK, fit, record, run_cases, speed_path, start_spark, timed
+from benchmarks.public_tables import PublicTable, public_tables
+from hanova_spark.sklearn import HanovaRegressor
+
+TIME_LIMIT = 10 if QUICK else 90
+UNFINISHED = {"seconds": None, "rmse": None}
+
+
+def rmse(table: PublicTable, predictions) -> float:
+    return float(np.sqrt(np.mean((table.test[table.response] - predictions) ** 2)))
+
+
+def reml(table: PublicTable) -> dict:
+    model, train = HanovaRegressor(method="reml"), table.train
+    seconds, _ = timed(lambda: model.fit(train[table.factors], train[table.response]))
+    return {"seconds": seconds, "rmse": rmse(table, model.predict(table.test[table.factors]))}
+
+
+def lme4(table: PublicTable) -> dict:
+    if shutil.which("Rscript") is None:
+        raise SystemExit("This benchmark needs R and lme4, such as Debian's r-cran-lme4.")
+    with tempfile.TemporaryDirectory() as folder:
+        files = [f"{folder}/train.csv", f"{folder}/test.csv"]
+        for rows, file in zip((table.train, table.test), files, strict=True):
+            rows.rename(columns={table.response: "y"}).to_csv(file, index=False)
+        try:
+            printed = subprocess.check_output(
+                ["Rscript", HERE / "lme4.R", *files], timeout=TIME_LIMIT
+            )
+        except subprocess.TimeoutExpired:
+            return UNFINISHED
+    return dict(zip(UNFINISHED, map(float, printed.split()), strict=True))
+
+
+def _gpboost(table: PublicTable) -> dict:
+    import gpboost
+
+    terms = [*combinations(table.factors, 1), *combinations(table.factors, 2), table.factors]
+    groups = pd.concat([table.rows.groupby(list(term)).ngroup() for term in terms], axis=1)
+    train, test = (groups.loc[rows.index].to_numpy() for rows in (table.train, table.test))
+
+    def work():
+        model = gpboost.GPModel(group_data=train, likelihood="gaussian")
+        return model.fit(y=table.train[table.response], X=np.ones(len(train)))
+
+    seconds, model = timed(work)
+    predicted = model.predict(group_data_pred=test, X_pred=np.ones(len(test)))["mu"]
+    return {"seconds": seconds, "rmse": rmse(table, predicted)}
+
+
+def gpboost(table: PublicTable) -> dict:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(_gpboost, [table]).get(TIME_LIMIT)
+        except multiprocessing.TimeoutError:
+            return UNFINISHED
+
+
+def lightgbm(table: PublicTable) -> dict:
+    """With native categories, stopped early on a tenth of the training rows."""
+    import lightgbm
+
+    X, y = table.rows[table.factors].astype("category"), table.rows[table.response]
+    check = table.train.index[::10]
+    train = table.train.index.difference(check)
+    settings = {"objective": "l2", "learning_rate": 0.03, "verbose": -1}
+    sets = [lightgbm.Dataset(X.loc[rows], y[rows]) for rows in (train, check)]
+    stop = [lightgbm.early_stopping(50, verbose=False)]
+    seconds, model = timed(
+        lambda: lightgbm.train(settings, sets[0], 3000, sets[1:], callbacks=stop)
+    )
+    return {"seconds": seconds, "rmse": rmse(table, model.predict(X.loc[table.test.index]))}
+
+
+def peers() -> None:
+    for table in public_tables():
+        found = {each.__name__: each(table) for each in (reml, lme4, gpboost, lightgbm)}
+        for figures in found.values():
+            figures["over_reml"] = (
+                figures["seconds"] and figures["seconds"] / found["reml"]["seconds"]
+            )
+        record(f"mixed-{table.name}", **found)
+
+
+def intervals() -> None:
+    for name, options in {"default": {}, "fewest-draws": {"draws": 16}}.items():
+        record(f"coverage-{name}", **coverage(range(5 if QUICK else 100), **options))
+
+
+def ten_million() -> None:
+    spark, path = start_spark(), speed_path(10)
+    given = fit(path, spark, engine="blocks").seconds
+    run = fit(path, spark, engine="blocks", method="reml", lambdas="auto", cell_lambda="auto")
+    sds = {each.name: each.sd for each in run.model.summary.components}
+    record("reml-10", **run.figures(), given=given, over_given=run.seconds / given, sds=sds)
+
+
+if __name__ == "__main__":
+    run_cases(peers, intervals, ten_million)

@@ -1,0 +1,95 @@
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from pyspark.ml import Estimator
+from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLReadable
+from pyspark.sql import DataFrame
+
+from hanova_spark.core.rows import Table
+from hanova_spark.engines.spark.frame import SparkFrame, spark_table, to_dataframe
+from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams
+from hanova_spark.ml.persistence import FittedStage
+from hanova_spark.model.encoding import encode_out_of_fold, encoder_options
+from hanova_spark.model.prediction import predict
+from hanova_spark.model.training import fit, warn_if_unconverged
+
+CURE = "Set outputCol to another name."
+
+
+class HanovaEncoder(
+    Estimator["HanovaEncoderModel"],
+    EncoderParams,
+    DefaultParamsReadable["HanovaEncoder"],
+    DefaultParamsWritable,
+):
+    """Encodes each combination of ``factorCols`` by its estimated mean of ``labelCol``.
+
+    A rare or new combination backs off to its lower orders. Training rows are encoded out of fold,
+    by ``fitTransform`` and inside a ``Pipeline``.
+    """
+
+    __module__ = "hanova_spark"  # a saved pipeline names its stages by this path
+
+    def __init__(self, **params: Any) -> None:
+        super().__init__()
+        self.setParams(**params)
+
+    def fitTransform(self, dataset: DataFrame) -> DataFrame:
+        """The rows with their encoding, none of which has seen the row's own label."""
+        return _out_of_fold(self, dataset)
+
+    def _fit(self, dataset: DataFrame) -> HanovaEncoderModel:
+        table = spark_table(dataset)
+        if group := self.getOrDefault("groupCol"):
+            table.find(group)
+        model = fit(table, encoder_options(self._options()))
+        warn_if_unconverged(model.summary)
+        fitted = HanovaEncoderModel(model, dataset.sparkSession)
+        fitted._resetUid(self.uid)
+        fitted._training = dataset
+        return self._copyValues(fitted)
+
+
+class HanovaEncoderModel(FittedStage, EncoderParams, MLReadable["HanovaEncoderModel"]):
+    """Encodes new rows by the model of all training rows, and the training DataFrame out of fold.
+
+    A loaded model no longer knows that DataFrame.
+    """
+
+    __module__ = "hanova_spark"
+    _saved_params = tuple(ENCODER_PARAMS)
+    _training: DataFrame | None = None
+
+    def _transform(self, dataset: DataFrame) -> DataFrame:
+        table, training = self._table(dataset), self._training
+        # A Pipeline fits a stage, and then hands it the same rows to transform for the next.
+        if training is not None and not dataset.isStreaming and _is_same(dataset, training):
+            return _out_of_fold(self, dataset)
+        names = {"prediction": self.getOrDefault("outputCol")}
+        return to_dataframe(predict(self._model, table, names, CURE, None, not dataset.isStreaming))
+
+
+def _is_same(dataset: DataFrame, other: DataFrame) -> bool:
+    return dataset is other or (dataset.columns == other.columns and dataset.sameSemantics(other))
+
+
+def _out_of_fold(stage: EncoderParams, dataset: DataFrame) -> DataFrame:
+    options = encoder_options(stage._options())
+    folds, group, name = map(stage.getOrDefault, ("numFolds", "groupCol", "outputCol"))
+    table = _with_order(spark_table(dataset), options.response)
+    return to_dataframe(encode_out_of_fold(table, options, folds, group, name, CURE))
+
+
+def _with_order(table: Table, label: str) -> Table:
+    """Order rows by their other columns first, so that an id makes the folds repeatable."""
+    assert isinstance(table.frame, SparkFrame)
+    frame, response = table.frame, table.find(label)
+    others = [name for name in frame.columns if name != response and not frame.is_nested(name)]
+    order = {
+        "order_0": f"xxhash64({', '.join(f'string({name})' for name in others)})",
+        "order_1": "monotonically_increasing_id()",
+    }
+    df = frame.df.selectExpr("*", *(f"{sql} AS {name}" for name, sql in order.items()))
+    return replace(table, frame=SparkFrame(df), order=tuple(order))

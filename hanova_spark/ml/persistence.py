@@ -1,0 +1,84 @@
+"""Saving and loading fitted stages, in the format that every interface shares."""
+
+from __future__ import annotations
+
+import json
+from typing import Any, ClassVar, Self
+
+from pyspark.ml import Model as SparkModel
+from pyspark.ml.util import MLReader, MLWritable, MLWriter
+from pyspark.sql import DataFrame, SparkSession
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.rows import Table
+from hanova_spark.engines.spark.frame import spark_table
+from hanova_spark.io.files import replace_text
+from hanova_spark.ml.params import FitParams
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.store import ModelStore
+
+
+class FittedStage(SparkModel, FitParams, MLWritable):
+    _saved_params: ClassVar[tuple[str, ...]]  # beside the options, which the model holds
+
+    def __init__(self, model: Model, spark: SparkSession) -> None:
+        super().__init__()
+        self._model, self._spark = model, spark
+        self._set_options(model.summary.options)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """What ``hanova show --json`` prints: penalties, variances and convergence."""
+        return self._model.summary.to_json()
+
+    def write(self) -> MLWriter:
+        return _Writer(self)
+
+    @classmethod
+    def read(cls) -> MLReader[Self]:
+        return _Reader(cls)
+
+    def _table(self, dataset: DataFrame) -> Table:
+        fitted, now = self._model.summary.options, self._options()
+        if (now.factors, now.unit) != (fitted.factors, fitted.unit):
+            raise HanovaError(
+                f"The model was fitted on {list(fitted.factors)}, and its factorCols and unitCol "
+                "cannot be changed. Rename the columns of the DataFrame instead."
+            )
+        return spark_table(dataset)
+
+
+class _Writer(MLWriter):
+    def __init__(self, stage: FittedStage) -> None:
+        super().__init__()
+        self.stage = stage
+
+    def save(self, path: str) -> None:
+        # The base class would delete the folder first. Here overwriting adds a version.
+        stage, store = self.stage, ModelStore(path, self.stage._spark)
+        store.check_writable()
+        if store.numbers() and not self.shouldOverwrite:
+            raise HanovaError(f"{path} holds a model. Use write().overwrite().save(path).")
+        # Pipeline and CrossValidator find a stage's class in this file.
+        kind = next(k for k in type(stage).__mro__ if k.__module__ == "hanova_spark").__name__
+        pointer = json.dumps({"class": f"hanova_spark.{kind}", "paramMap": {"language": "Python"}})
+        file = f"{store.root}/metadata/part-00000"
+        is_new = store.files.create(file, pointer + "\n")
+        if not is_new and pointer not in store.files.read_text(file):
+            replace_text(file, pointer + "\n", stage._spark)
+        params = {name: stage.getOrDefault(name) for name in stage._saved_params}
+        store.save(stage._model, stage={"uid": stage.uid, "params": params})
+
+
+class _Reader(MLReader[Any]):
+    def __init__(self, kind: type[FittedStage]) -> None:
+        super().__init__()
+        self.kind = kind
+
+    def load(self, path: str) -> FittedStage:
+        version, model = ModelStore(path, self.sparkSession).open()
+        stage = self.kind(model, self.sparkSession)
+        if saved := version.manifest.get("stage"):
+            stage._resetUid(saved["uid"])
+            stage.setParams(**{k: v for k, v in saved["params"].items() if stage.hasParam(k)})
+        return stage

@@ -1,0 +1,128 @@
+"""What the estimators share: turning X, y and their arguments into a table and its options."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils import validation
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.rows import Table, fold
+from hanova_spark.engines.local.frame import local_table, to_arrow_table
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.intervals import Interval
+from hanova_spark.model.prediction import predict
+
+DEFAULT = Options()
+DEFAULT_ORDER = 2
+
+
+class HanovaEstimator(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.allow_nan = True
+        return tags
+
+    def _store(self, arguments: Mapping[str, Any]) -> None:
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def _other_columns(self) -> list[str | None]:
+        """The columns of X that are not factors."""
+        raise NotImplementedError
+
+    def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Options]:
+        columns = self._columns(X, y, reset=True)
+        factors = [name for name in columns if name not in self._other_columns()]
+        given = {name: value for name, value in self.get_params().items() if name in OPTIONS}
+        given["factors"] = factors
+        given["response"] = add_column(columns, validation.column_or_1d(y, warn=True), y, "y")
+        if sample_weight is not None:
+            given["weight"] = add_weights(columns, sample_weight, named=True)
+
+        order = OPTIONS["max_order"].parse(given["max_order"])
+        has_penalties = not isinstance(OPTIONS["lambdas"].parse(given["lambdas"]), str)
+        if order == DEFAULT_ORDER and (has_penalties or given["terms"] is not None):
+            given["max_order"] = None
+        elif order is not None:
+            given["max_order"] = min(order, len(factors))
+        return as_table(columns), Options.parse(given)
+
+    def _adopt(self, model: Model) -> None:
+        summary = model.summary
+        self._model, self._is_loaded = model, False
+        self.summary_ = summary.to_json()
+        self.lambdas_, self.cell_lambda_ = list(summary.lambdas), summary.cell_lambda
+        self.n_iter_ = max(1, sum(level.iterations for level in summary.levels))
+
+    def _predict(
+        self,
+        columns: Mapping[str, Any],
+        wanted: Sequence[str],
+        model: Model | None = None,
+        interval: Interval | None = None,
+        explain: bool = False,
+    ) -> Any:
+        table = as_table(columns)
+        # The result leaves X out, so a prefix that no column of X has rules out any clash.
+        prefix = "_" * max(map(len, table.names))
+        names = {name: prefix + name for name in wanted}
+        scored = predict(
+            model or self._model, table, names, "", prefix if explain else None, interval=interval
+        )
+        added = to_arrow_table(scored).select(range(len(table.names), len(scored.names)))
+        return added.rename_columns([name.removeprefix(prefix) for name in added.column_names])
+
+    def _columns(self, X: Any, y: Any = "no_validation", reset: bool = False) -> dict[str, Any]:
+        """The columns of X by name. Those of an array are named x0, x1 and so on."""
+        if not reset:
+            validation.check_is_fitted(self)
+        if not isinstance(X, pd.DataFrame) and hasattr(X, "to_pandas"):
+            X = X.to_pandas()
+        if not isinstance(X, pd.DataFrame):
+            # NumPy would turn a list that mixes text and numbers into text, and NaN into "nan".
+            X = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
+            X = validation.check_array(X, dtype=None, ensure_all_finite=False, estimator=self)
+        has_names = isinstance(X, pd.DataFrame) and all(isinstance(c, str) for c in X.columns)
+        if has_names and X.columns.has_duplicates:
+            raise HanovaError(f"X has two columns named {X.columns[X.columns.duplicated()][0]!r}.")
+        by_name = has_names and not reset and (self._is_loaded or any(self._other_columns()))
+        if not by_name:
+            validation.validate_data(self, X, y, reset=reset, skip_check_array=True)
+
+        if has_names and (reset or by_name or hasattr(self, "feature_names_in_")):
+            names = list(X.columns)
+        elif reset:
+            names = [f"x{i}" for i in range(X.shape[1])]
+        else:
+            options = self._model.summary.options
+            names = list(getattr(self, "feature_names_in_", [*options.factors, options.unit]))
+        values = X.iloc if isinstance(X, pd.DataFrame) else X
+        return {names[i]: values[:, i] for i in range(X.shape[1])}
+
+
+def add_weights(columns: dict[str, Any], sample_weight: Any, named: bool = False) -> str:
+    weights = np.asarray(sample_weight)
+    if weights.ndim != 1:
+        raise HanovaError(f"sample_weight must have one dimension; its shape is {weights.shape}.")
+    return add_column(columns, weights, sample_weight if named else None, "weight")
+
+
+def add_column(columns: dict[str, Any], values: Any, original: Any, name: str) -> str:
+    """Add a column under its Series' name if it has one, changed until no other column has it."""
+    validation.check_consistent_length(next(iter(columns.values())), values)
+    if isinstance(getattr(original, "name", None), str) and original.name:
+        name = original.name
+    while fold(name) in map(fold, columns):
+        name += "_"
+    columns[name] = values
+    return name
+
+
+def as_table(columns: Mapping[str, Any]) -> Table:
+    return local_table(list(columns), list(columns.values()), len(next(iter(columns.values()))))
