@@ -8,7 +8,7 @@ import os
 import subprocess
 import sys
 
-NAMES = ("speed", "shapes", "scale", "peers", "accuracy", "simulations")
+NAMES = ("speed", "shapes", "scale", "peers", "accuracy", "simulations", "report")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", help=f"some of {', '.join(NAMES)} (default: all)")

@@ -21,6 +21,8 @@ from hanova_spark.model.prediction import predict
 from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
 from hanova_spark.model.training import fit, warn_if_unconverged
+from hanova_spark.report.document import Report, build_report
+from hanova_spark.report.overview import SummaryAboveDiagram
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
@@ -36,7 +38,7 @@ _DEFAULT = Options()
 _DEFAULT_ORDER = 2
 
 
-class HanovaRegressor(RegressorMixin, BaseEstimator):
+class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, BaseEstimator):
     """Estimates the mean of y for every combination of the columns of X, each of them a factor.
 
     The arguments are the options of ``hanova fit``. ``unit``, ``variance`` and
@@ -127,6 +129,15 @@ class HanovaRegressor(RegressorMixin, BaseEstimator):
         by = [by] if isinstance(by, str) else by
         table = tabulate(self._model, by, where or {}, complete, max_rows, prefix)
         return to_arrow_table(table).to_pandas()
+
+    def report(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> Report:
+        """The charts of ``hanova report``, with the errors on held-out X and y if given."""
+        validation.check_is_fitted(self)
+        if X is None and y is None and sample_weight is None:
+            return build_report(self._model)
+        if X is None or y is None:
+            raise HanovaError("A report's test rows need both X and y. Give both, or neither.")
+        return build_report(self._model, lambda: self.evaluate(X, y, sample_weight))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save in the format that Spark and the command line use. Saving again adds a version."""

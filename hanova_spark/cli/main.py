@@ -25,6 +25,7 @@ from hanova_spark.cli import (
     fit,
     nightly,
     predict,
+    report,
     rollback,
     show,
     table,
@@ -39,7 +40,8 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.options import Option
 from hanova_spark.io.files import replace_text
 
-_MODULES = (demo, fit, predict, show, evaluate, table, update, versions, rollback, nightly, archive)
+_ANALYSIS = (demo, fit, predict, show, evaluate, table, report)
+_MODULES = (*_ANALYSIS, update, versions, rollback, nightly, archive)
 COMMANDS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}
 
 

@@ -18,6 +18,8 @@ from hanova_spark.model.fitted import Model
 from hanova_spark.model.prediction import predict
 from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
+from hanova_spark.report.document import Report, build_report
+from hanova_spark.report.overview import notebook_summary
 
 
 class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritable):
@@ -56,6 +58,14 @@ class HanovaModel(SparkModel, HanovaParams, MLReadable["HanovaModel"], MLWritabl
         model = self._model.beside(SparkFrame(self._spark.range(0)))
         by = [by] if isinstance(by, str) else by
         return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix))
+
+    def report(self, test: DataFrame | None = None) -> Report:
+        """The charts of ``hanova report``, with the errors on ``test`` if it is given."""
+        errors = None if test is None else lambda: self.evaluate(test)
+        return build_report(self._model, errors, self._spark)
+
+    def _repr_html_(self) -> str:
+        return notebook_summary(self._model.summary)
 
     def write(self) -> MLWriter:
         return _Writer(self)

@@ -1,0 +1,141 @@
+"""Whether to trust the fit: its errors on held-out rows, and its convergence."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from itertools import cycle, pairwise
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+
+from hanova_spark.core.errors import counted
+from hanova_spark.model.evaluation import BAND_EDGES
+from hanova_spark.model.summary import Summary
+from hanova_spark.report import wording
+from hanova_spark.report.charts.drawing import (
+    BLUE,
+    GREY,
+    MUTED,
+    ORANGE,
+    SERIES,
+    Chart,
+    Section,
+    axis,
+    figure,
+    label_axis,
+    tooltip,
+)
+from hanova_spark.report.wording import number
+
+POINTS_PER_CURVE = 300
+SMALLEST_RESIDUAL = 1e-16  # an exact solve has 0, which a log scale cannot show
+
+
+def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
+    charts = []
+    if errors is None:
+        lead = (
+            "No test rows were given, so this report does not say how well the model predicts. "
+            "To find out, make it again with rows that the fit has not seen (--test)."
+        )
+    else:
+        baselines = errors["baselines"]
+        lead = (
+            f"On {counted(errors['rows'], 'test row')}, the model's typical error is "
+            f"{number(errors['rmse'])}, against {number(baselines['cell_mean']['rmse'])} for raw "
+            f"cell means and {number(baselines['grand_mean']['rmse'])} for the overall mean. "
+            "The comparison is fair only if the fit has not seen these rows."
+        )
+        charts.append(_held_out(summary, errors))
+    curves = {
+        wording.order_title(level.order): level.residuals
+        for level in summary.levels
+        if level.residuals
+    }
+    if curves:
+        charts.append(_convergence(summary, curves))
+    else:
+        lead += " The fit took no iterations, so there is no convergence to show."
+    return Section("Checks on the fit", lead, charts)
+
+
+def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
+    bands = [*errors["by_cell_data"], {**errors, "cell_data": "all"}]
+    baselines = [band["baselines"] for band in bands]
+    predictors = [
+        ("Overall mean", GREY, [each["grand_mean"] for each in baselines]),
+        ("Raw cell mean", ORANGE, [each["cell_mean"] for each in baselines]),
+        ("Model", BLUE, bands),
+    ]
+    traces = [
+        go.Bar(
+            x=list(range(len(bands))),
+            y=[score["rmse"] for score in scores],
+            name=name,
+            marker_color=colour,
+            hovertext=[
+                tooltip(f"{name}: {number(score['rmse'])}", counted(band["rows"], "test row"))
+                for band, score in zip(bands, scores, strict=True)
+            ],
+        )
+        for name, colour, scores in predictors
+    ]
+    across = f"{wording.amount_name(summary.options).capitalize()} that the cell had in the fit"
+    # On an axis, "up to 4" would read as if it took in "up to 1".
+    ranges = {
+        f"up to {up_to}": wording.band_name(summary.options, above, up_to)
+        for above, up_to in pairwise(BAND_EDGES)
+    }
+    names = [band["cell_data"] for band in bands]
+    drawn = figure(
+        traces,
+        height=380,
+        xaxis=axis(across, **label_axis([ranges.get(name, name) for name in names])),
+        yaxis=axis("Typical error (RMSE)", rangemode="nonnegative"),
+    )
+    drawn.add_vline(len(bands) - 1.5, line={"color": MUTED, "width": 1})
+    reading = (
+        "Shorter bars are better. Test rows are grouped by how much data their cell had, since "
+        "raw means do worst where there is little. A cell with none has no raw mean, so the "
+        "overall mean stands in."
+    )
+    return Chart("held_out", "Error on test rows", reading, drawn)
+
+
+def _convergence(summary: Summary, curves: Mapping[str, Sequence[float]]) -> Chart:
+    traces = []
+    for (name, residuals), colour in zip(curves.items(), cycle(SERIES)):
+        history = [1.0, *residuals]
+        steps = np.unique(np.linspace(0, len(residuals), POINTS_PER_CURVE).round().astype(int))
+        traces.append(
+            go.Scatter(
+                x=steps.tolist(),
+                y=[max(history[step], SMALLEST_RESIDUAL) for step in steps],
+                name=name,
+                mode="lines+markers" if len(steps) < 30 else "lines",
+                line={"color": colour},
+                hovertext=[tooltip(name, f"Round {step}: {history[step]:.2g}") for step in steps],
+            )
+        )
+    longest, tol = max(map(len, curves.values())), summary.options.tol
+    target = go.Scatter(
+        x=[0, longest],
+        y=[tol, tol],
+        name="Target",
+        mode="lines",
+        line={"color": MUTED, "width": 1, "dash": "dash"},
+    )
+    drawn = figure(
+        [*traces, target],
+        height=380,
+        xaxis=axis("Round", dtick=1 if longest < 8 else None),
+        yaxis=axis("Work left (relative residual)", type="log", exponentformat="power"),
+    )
+    drawn.update_yaxes(minexponent=3)
+    verdict = "This fit stopped short." if summary.unconverged else "This fit finished."
+    reading = (
+        "The fit improves round by round, and a step is finished when its line falls to the "
+        f"dashed target. {verdict}"
+    )
+    return Chart("convergence", "Convergence", reading, drawn)

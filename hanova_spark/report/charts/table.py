@@ -1,0 +1,141 @@
+"""The table as a whole: how sparse it is, and where its variation lies."""
+
+from __future__ import annotations
+
+from math import prod
+
+from hanova_spark.core.errors import counted
+from hanova_spark.core.terms import Term
+from hanova_spark.model.summary import Summary
+from hanova_spark.report import wording
+from hanova_spark.report.charts.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Bar,
+    Chart,
+    Section,
+    bar_list,
+    column_chart,
+)
+from hanova_spark.report.measures.findings import Findings
+from hanova_spark.report.measures.variation import Split
+from hanova_spark.report.overview import possible_cells
+from hanova_spark.report.wording import large_count, number, percent, shortened, term_title
+
+MOST_BARS = 12
+_PERCENT_AXIS = {"tickformat": ".0%", "tickvals": [0, 0.25, 0.5, 0.75, 1]}
+
+
+def sparsity(findings: Findings) -> Section:
+    summary = findings.summary
+    possible = possible_cells(summary)
+    if summary.cells == possible:
+        extent = "Every cell has data."
+    else:
+        extent = (
+            f"Of {large_count(possible)} cells, {percent(summary.cells / possible)} have data. "
+            "The model estimates the others from the cells that they share levels with."
+        )
+    lead = f"A level is one value of a factor, and a cell has one level of each factor. {extent}"
+    return Section("How much data there is", lead, [_coverage(summary), _cell_weights(findings)])
+
+
+def variation(findings: Findings) -> Section:
+    heading, response = "What makes a difference", shortened(findings.summary.options.response)
+    if findings.split is None:
+        return Section(heading, f"{response} is the same everywhere, so nothing does.")
+    charts = [_by_level(findings.summary, findings.split)]
+    if findings.term_sizes:
+        charts.append(_term_sizes(findings))
+    lead = (
+        f"The model builds each estimate of {response} in steps: the overall mean, then an effect "
+        "for each factor, then corrections for combinations of factors."
+    )
+    return Section(heading, lead, charts)
+
+
+def _coverage(summary: Summary) -> Chart:
+    options = summary.options
+
+    def bar(label: str, seen: int, term: Term, colour: str) -> Bar:
+        possible = prod(summary.factor_levels[options.sorted_factors[factor]] for factor in term)
+        detail = f"{seen:,} of {large_count(possible)} combinations have data"
+        return Bar(label, seen / possible, percent(seen / possible), detail, colour)
+
+    everything = tuple(range(len(options.factors)))
+    partial = [
+        bar(term_title(options, term), seen, term, BLUE)
+        for level in summary.levels
+        for term, seen in summary.terms(level).items()
+        if 1 < len(term) < len(everything)
+    ]
+    shown = sorted(partial, key=lambda bar: -bar.value)[1 - MOST_BARS :]
+    reading = (
+        "Each bar is the share of the possible combinations that occur in the data: the shorter "
+        "it is, the more of them the model has to fill in."
+    )
+    if len(shown) < len(partial):
+        reading += f" These are the {len(shown)} emptiest of {len(partial):,} sets of factors."
+    bars = [*shown, bar("Whole cells", summary.cells, everything, ORANGE)]
+    figure = bar_list(bars, "Combinations with data", 1.0, **_PERCENT_AXIS)
+    return Chart("coverage", "How full the table is", reading, figure)
+
+
+def _cell_weights(findings: Findings) -> Chart:
+    summary = findings.summary
+    amount = wording.amount_name(summary.options)
+    bars = [
+        Bar(
+            wording.band_name(summary.options, band.above, band.up_to),
+            band.cells,
+            percent(band.cells / summary.cells),
+            counted(band.cells, "cell"),
+        )
+        for band in findings.bands
+    ]
+    reading = (
+        "Each bar counts the cells that hold that much data; empty cells are left out. Cells on "
+        "the left have the least, so their plain averages are the least reliable."
+    )
+    figure = column_chart(bars, f"{amount.capitalize()} in the cell", "Cells")
+    return Chart("cell_weights", "How much data a cell has", reading, figure)
+
+
+def _by_level(summary: Summary, split: Split) -> Chart:
+    within = "rows" if summary.options.unit is None else "units"
+    parts = [(wording.order_title(order), squares, BLUE) for order, squares in split.levels.items()]
+    if split.cell_step is not None:
+        parts.append(("Single cells", split.cell_step, BLUE))
+    parts.append(("Left between cells", split.between_cells, GREY))
+    if split.within_cells > 0:
+        parts.append((f"Among a cell's {within}", split.within_cells, GREY))
+    bars = [
+        Bar(label, squares / split.total, percent(squares / split.total), colour=colour)
+        for label, squares, colour in parts
+    ]
+    reading = (
+        "The bars add up to all the variation in the data that was fitted. Blue is what each step "
+        "of the model accounts for, beyond the steps above it; grey is what it leaves unexplained."
+    )
+    figure = bar_list(bars, "Share of the variance", 1.0, **_PERCENT_AXIS)
+    return Chart("variance", "How the variation splits", reading, figure)
+
+
+def _term_sizes(findings: Findings) -> Chart:
+    options = findings.summary.options
+    bars = [
+        Bar(
+            term_title(options, term),
+            size,
+            f"±{number(size)}",
+            colour=(BLUE, ORANGE)[len(term) > 1],
+        )
+        for term, size in list(findings.term_sizes.items())[:MOST_BARS]
+    ]
+    reading = (
+        "Each bar is how far a factor (blue) or a combination of factors (orange) typically moves "
+        "an estimate up or down. The longer the bar, the more it matters."
+    )
+    figure = bar_list(bars, f"Typical effect on {shortened(options.response, 20)}")
+    return Chart("effects", "The largest effects", reading, figure)

@@ -1,0 +1,43 @@
+"""Everything that a report shows. Its size depends on the number of factors, not of cells."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+from hanova_spark.core.errors import counted
+from hanova_spark.core.terms import Term
+from hanova_spark.engines.scope import scope
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.summary import Summary
+from hanova_spark.report.measures.margins import Grid, Ranking, interaction_grid, rank_levels
+from hanova_spark.report.measures.variation import Split, split_by_level, term_sizes
+from hanova_spark.report.measures.weights import Band, Sample, sample_cells, weight_bands
+
+log = logging.getLogger(__name__)
+
+HEAT_MAPS = 4
+
+
+@dataclass(frozen=True)
+class Findings:
+    summary: Summary
+    bands: list[Band]
+    samples: list[Sample]
+    split: Split | None
+    term_sizes: dict[Term, float]
+    rankings: list[Ranking]
+    grids: list[Grid]
+
+
+def measure(model: Model) -> Findings:
+    summary = model.summary
+    with scope():
+        log.info("Summing up %s", counted(summary.cells, "cell"))
+        bands = weight_bands(model)
+        samples, split, sizes = sample_cells(model, bands), split_by_level(model), term_sizes(model)
+        log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))
+        rankings = [rank_levels(model, factor) for factor in summary.options.factors]
+        strongest = [term for term in sizes if len(term) > 1][:HEAT_MAPS]
+        grids = [interaction_grid(model, term) for term in strongest]
+    return Findings(summary, bands, samples, split, sizes, rankings, grids)

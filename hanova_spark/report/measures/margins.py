@@ -1,0 +1,123 @@
+"""Small windows on margins of any size: the ends of a ranking, and a corner of an interaction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import prod
+
+from hanova_spark.core.cells import n, y
+from hanova_spark.core.expr import column
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.rows import input_columns
+from hanova_spark.core.terms import Term, label_columns
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.tabulation import tabulate
+
+SHOWN_WHOLE = 24  # a factor with more levels shows only its ends
+AT_EACH_END = 8
+MAP_SIDE = 24
+
+Labels = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Level:
+    label: str
+    estimate: float
+    raw_mean: float
+    weight: float
+    lower: float | None = None
+    upper: float | None = None
+
+
+@dataclass(frozen=True)
+class Ranking:
+    factor: str
+    levels: list[Level]  # highest first
+    left_out: int  # from the middle
+
+
+@dataclass(frozen=True)
+class Square:
+    effect: float
+    estimate: float
+    raw_mean: float
+    weight: float
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One factor of a term runs across, and the combinations of the others run down."""
+
+    term: Term
+    across: int
+    down: Term
+    columns: list[Labels]
+    rows: list[Labels]
+    squares: dict[tuple[Labels, Labels], Square]  # by row and column; none where there is no data
+    is_whole: bool
+
+
+def rank_levels(model: Model, factor: str) -> Ranking:
+    """The ends of what ``hanova table --by factor`` lists."""
+    prefix = "_" * len(factor)  # so that no added column has the factor's name
+    table = tabulate(model, [factor], {}, prefix=prefix)
+    names = ["label", *(name.removeprefix(prefix) for name in table.names[1:])]
+    own = dict(zip(names, input_columns(len(names)), strict=True))
+    frame = table.frame.assign(negated=0 - column(own["estimate"]))
+
+    count = model.summary.factor_levels[factor]
+    left_out = 0 if count <= SHOWN_WHOLE else count - 2 * AT_EACH_END
+    if left_out:
+        frame = frame.cached()
+        # Among ties, the two ends must take different levels.
+        top = frame.sorted("negated", own["label"]).limit(AT_EACH_END).records()
+        bottom = frame.sorted(own["estimate"], own["label"]).limit(2 * AT_EACH_END).records()
+        taken = {row[own["label"]] for row in top}
+        rows = top + [row for row in bottom if row[own["label"]] not in taken][:AT_EACH_END]
+    else:
+        rows = frame.records()
+    levels = [Level(**{k: row[own[k]] for k in own if k != "std_error"}) for row in rows]
+    return Ranking(factor, sorted(levels, key=lambda each: (-each.estimate, each.label)), left_out)
+
+
+def interaction_grid(model: Model, term: Term) -> Grid:
+    """The term's effects on the rows and columns that hold the most data."""
+    summary, labels = model.summary, label_columns(term)
+    sizes = {f: summary.factor_levels[summary.options.sorted_factors[f]] for f in term}
+    across = min(term, key=sizes.__getitem__)
+    down = tuple(factor for factor in term if factor != across)
+    row_keys, column_keys = label_columns(down), label_columns([across])
+
+    cells = model.tables["cells"]
+    row_weights = model.levels(down[0]) if len(down) == 1 else cells.sum_by(row_keys, n=n)
+    rows = _heaviest(row_weights, row_keys).assign(in_rows=1.0)
+    columns = _heaviest(model.levels(across), column_keys).assign(in_columns=1.0)
+
+    def shown(frame: Frame) -> Frame:
+        marked = frame.join(rows, row_keys, MAP_SIDE).join(columns, column_keys, MAP_SIDE)
+        return marked.where((column("in_rows") * column("in_columns")).or_else(0.0))
+
+    def place(row: dict[str, str]) -> tuple[Labels, Labels]:
+        return _labels(row, row_keys), _labels(row, column_keys)
+
+    effects = {place(row): row["effect"] for row in shown(model.effects(term)).records()}
+    sums = shown(cells).sum_by(labels, n=n, raw=n * y, fitted=n * column("estimate")).records()
+    squares = {
+        place(s): Square(effects[place(s)], s["fitted"] / s["n"], s["raw"] / s["n"], s["n"])
+        for s in sums
+    }
+    row_labels = [_labels(row, row_keys) for row in rows.records()]
+    column_labels = [_labels(row, column_keys) for row in columns.records()]
+    is_whole = len(row_labels) * len(column_labels) == prod(sizes.values())
+    return Grid(term, across, down, column_labels, row_labels, squares, is_whole)
+
+
+def _heaviest(weights: Frame, keys: Sequence[str]) -> Frame:
+    ranked = weights.assign(negated=0 - n).sorted("negated", *keys)
+    return ranked.limit(MAP_SIDE).select(*keys).cached()
+
+
+def _labels(row: dict[str, str], keys: Sequence[str]) -> Labels:
+    return tuple(row[key] for key in keys)

@@ -1,0 +1,99 @@
+"""A model in a few lines of HTML, from its summary alone: it reads no table and needs no plotly."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from html import escape
+from math import prod
+from typing import Any
+
+from hanova_spark.core.errors import counted
+from hanova_spark.model.summary import Summary
+from hanova_spark.model.training import unconverged_message
+from hanova_spark.report.wording import large_count, number, order_title, percent, shortened
+
+
+def title(summary: Summary) -> str:
+    factors = [shortened(name) for name in summary.options.factors]
+    if len(factors) > 6:
+        factors[5:] = [counted(len(factors) - 5, "more factor")]
+    listed = " and ".join(filter(None, [", ".join(factors[:-1]), factors[-1]]))
+    return f"{shortened(summary.options.response)} by {listed}"
+
+
+def possible_cells(summary: Summary) -> int:
+    return prod(summary.factor_levels.values())
+
+
+def facts(summary: Summary) -> dict[str, str]:
+    options, possible = summary.options, possible_cells(summary)
+    sizes = [f"{shortened(name)} ({summary.factor_levels[name]:,})" for name in options.factors]
+    listed = {
+        "Factors (levels)": ", ".join(sizes),
+        "Rows": f"{summary.rows:,}",
+        "Cells with data": f"{summary.cells:,} of {large_count(possible)} "
+        f"({percent(summary.cells / possible)})",
+        "Overall mean": number(summary.grand_mean, resolution=1.0),
+    }
+    if summary.rows_missing_response:
+        listed["Rows"] += f", and {summary.rows_missing_response:,} left out with no response"
+    if options.unit is not None:
+        listed["Units"] = f"{summary.units:,} of {shortened(options.unit)}"
+    return listed | {
+        "Penalties": _penalties(summary),
+        "Converged": "no" if summary.unconverged else "yes",
+    }
+
+
+def facts_table(summary: Summary) -> str:
+    left = 'style="text-align:left"'  # notebooks align cells to the right
+    rows = (
+        f"<tr><th {left}>{name}</th><td {left}>{escape(value)}</td></tr>"
+        for name, value in facts(summary).items()
+    )
+    return f"<table>{''.join(rows)}</table>"
+
+
+def cautions(summary: Summary) -> list[str]:
+    return [*[unconverged_message(summary)] * bool(summary.unconverged), *summary.notes]
+
+
+def notebook_summary(summary: Summary) -> str:
+    notes = "".join(f"<p>{escape(note)}</p>" for note in cautions(summary))
+    # The classes stop a notebook from reading the text between two dollar signs as a formula.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore">'
+        f"<p><b>HANOVA model of {escape(title(summary))}</b></p>{facts_table(summary)}{notes}"
+        "<p>Call <code>.report()</code> for charts.</p></div>"
+    )
+
+
+class SummaryAboveDiagram:
+    """Puts a fitted model's summary above what scikit-learn shows for an estimator."""
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        # Like scikit-learn's own, this is absent when the user has asked for text.
+        diagram = super()._repr_html_  # type: ignore[misc]
+        return lambda: self._summary_html() + diagram()
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        bundle = super()._repr_mimebundle_(**options)  # type: ignore[misc]
+        if "text/html" in bundle:
+            bundle["text/html"] = self._summary_html() + bundle["text/html"]
+        return bundle
+
+    def _summary_html(self) -> str:
+        model = getattr(self, "_model", None)
+        return "" if model is None else notebook_summary(model.summary)
+
+
+def _penalties(summary: Summary) -> str:
+    steps = [
+        f"{order_title(level.order).lower()} {'skipped' if level.skipped else number(penalty)}"
+        for level, penalty in zip(summary.levels, summary.lambdas, strict=True)
+    ]
+    if summary.has_cell_step:
+        steps.append(f"single cells {number(summary.cell_lambda)}")
+    checked = f"; cross-validated over {summary.options.folds} folds"
+    return ", ".join(steps) + checked * bool(summary.cross_validation)
