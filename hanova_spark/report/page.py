@@ -5,6 +5,7 @@ The style and the script are strings, because the archive for spark-submit holds
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from html import escape
 
@@ -67,8 +68,12 @@ def render(summary: Summary, sections: Sequence[Section]) -> str:
     links = "".join(f'<a href="#s{i}">{escape(s.heading)}</a>' for i, s in enumerate(sections))
     body = "\n".join(_section(i, section) for i, section in enumerate(sections))
     figures = [_untitled(chart) for section in sections for chart in section.charts]
+    # Text in other scripts takes half the room as UTF-8 that it does in plotly's escapes.
+    data = json.dumps(
+        json.loads(to_json_plotly(figures)), ensure_ascii=False, separators=(",", ":")
+    )
     # No "<" may reach the parser, which ends a script at the first closing tag that it meets.
-    data = to_json_plotly(figures).replace("<", "\\u003c")
+    data = data.replace("<", "\\u003c")
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>

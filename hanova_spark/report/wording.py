@@ -26,6 +26,16 @@ def number(value: float, resolution: float = 0.0) -> str:
     return f"{value:.{digits}g}"
 
 
+def compact(amount: float) -> str:
+    """An amount of data, short enough for an axis."""
+    if amount < 1e5:
+        return number(amount)
+    for unit, letter in ((1e3, "k"), (1e6, "M"), (1e9, "B")):
+        if amount < 999.5 * unit:
+            return number(amount / unit) + letter
+    return f"{amount:.3g}"
+
+
 def percent(share: float) -> str:
     """Never rounds some to none, or nearly all to all."""
     if 0 < share < 0.0001:
@@ -79,9 +89,9 @@ def amount_name(options: Options) -> str:
 
 def band_name(options: Options, above: float, up_to: float) -> str:
     if not is_counted(options):
-        return f"{number(above)}–{number(up_to)}"
+        return f"{compact(above)}–{compact(up_to)}" if above else f"up to {compact(up_to)}"
     least = math.floor(above) + 1
-    return f"{least:,}" if least == up_to else f"{least:,}–{up_to:,.0f}"
+    return compact(least) if least == up_to else f"{compact(least)}–{compact(up_to)}"
 
 
 def _width(text: str) -> int:

@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from tests.helpers import grid, random_rows
+from hanova_spark.model.evaluation import evaluate
+from hanova_spark.report.document import build_report
+from tests.helpers import Runner, grid, random_rows
 
 MARKUP = '<img src="x" onerror="document.title=1">'
 ODD_LABELS = [
@@ -78,3 +80,9 @@ KINDS = {
         {"factors": [f"f{i:02}" for i in range(32)], "lambdas": [5, 5], **LOOSE},
     ),
 }
+
+
+def report_of(kind):
+    memory, (rows, options) = Runner("memory"), KINDS[kind]
+    model = memory.fit(rows, **options)
+    return build_report(model, lambda: evaluate(model, memory.table(rows)))

@@ -40,11 +40,11 @@ def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
             "To find out, make it again with rows that the fit has not seen (--test)."
         )
     else:
-        baselines = errors["baselines"]
+        scores = [errors, errors["baselines"]["cell_mean"], errors["baselines"]["grand_mean"]]
+        model, raw, overall = (number(each["rmse"], errors["rmse"] / 10) for each in scores)
         lead = (
-            f"On {counted(errors['rows'], 'test row')}, the model's typical error is "
-            f"{number(errors['rmse'])}, against {number(baselines['cell_mean']['rmse'])} for raw "
-            f"cell means and {number(baselines['grand_mean']['rmse'])} for the overall mean. "
+            f"On {counted(errors['rows'], 'test row')}, the model's typical error is {model}, "
+            f"against {raw} for raw cell means and {overall} for the overall mean. "
             "The comparison is fair only if the fit has not seen these rows."
         )
         charts.append(_held_out(summary, errors))

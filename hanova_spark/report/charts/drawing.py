@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from html import escape
 from typing import Any
 
 import plotly.graph_objects as go
 
+from hanova_spark.core.expr import Floats
 from hanova_spark.report.wording import shortened
 
 INK, MUTED, RULE = "#1f2933", "#6b7785", "#e4e8ec"
@@ -19,6 +20,7 @@ FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, 'Helvetica Neue', Arial, s
 
 TICK_LETTERS = 22  # more would leave a phone no room for the chart
 ROW_PIXELS = 24
+FEW_TICKS = {"nticks": 5}  # a response may have many digits
 
 _AXIS = {
     "automargin": True,
@@ -62,7 +64,7 @@ class Chart:
 class Section:
     heading: str
     lead: str  # what its charts are about, or why there are none
-    charts: Sequence[Chart] = field(default_factory=list)
+    charts: Sequence[Chart] = ()
 
 
 def literal(text: str) -> str:
@@ -74,8 +76,22 @@ def tooltip(*lines: str) -> str:
     return "<br>".join(map(literal, lines))
 
 
+def naming(labels: Mapping[str, str]) -> list[str]:
+    """A tooltip's lines for a cell. A page has thousands, so they are few and short."""
+    lines = [f"{shortened(name, 20)}: {shortened(label, 36)}" for name, label in labels.items()]
+    return lines if len(lines) <= 5 else [*lines[:4], f"and {len(lines) - 4} more factors"]
+
+
 def axis(title: str, **settings: Any) -> dict[str, Any]:
     return {"title": {"text": literal(title)}, **settings}
+
+
+def span(values: Sequence[float] | Floats) -> tuple[float, float]:
+    """An axis's range. Plotly's own fails where the values differ only by rounding."""
+    low, high = float(min(values)), float(max(values))
+    is_flat = high - low <= 1e-13 * abs(high)
+    margin = (0.1 * abs(high) or 1.0) if is_flat else 0.06 * (high - low)
+    return low - margin, high + margin
 
 
 def label_axis(labels: Sequence[str], letters: int = TICK_LETTERS, **more: Any) -> dict[str, Any]:

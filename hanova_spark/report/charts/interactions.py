@@ -17,6 +17,7 @@ from hanova_spark.report.charts.drawing import (
     axis,
     figure,
     label_axis,
+    naming,
     rows_axis,
     tooltip,
 )
@@ -51,11 +52,11 @@ def _heat_map(summary: Summary, grid: Grid) -> Chart:
 
     def describe(row: Labels, column: Labels) -> str:
         pairs = zip((*grid.down, grid.across), (*row, *column), strict=True)
-        lines = [f"{shortened(options.sorted_factors[f], 20)}: {shortened(v)}" for f, v in pairs]
+        lines = naming({options.sorted_factors[factor]: label for factor, label in pairs})
         if (square := grid.squares.get((row, column))) is None:
-            return tooltip(*lines[-6:], "No data")
+            return tooltip(*lines, "No data")
         return tooltip(
-            *lines[-6:],
+            *lines,
             f"Effect {'+' * (square.effect > 0)}{number(square.effect)}",
             f"Raw mean {number(square.raw_mean, reach)}, estimate {number(square.estimate, reach)}",
             f"{weight_name(options).capitalize()}: {number(square.weight)}",

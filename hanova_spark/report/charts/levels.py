@@ -7,6 +7,7 @@ import plotly.graph_objects as go
 from hanova_spark.model.summary import Summary
 from hanova_spark.report.charts.drawing import (
     BLUE,
+    FEW_TICKS,
     MUTED,
     ORANGE,
     ROW_PIXELS,
@@ -15,11 +16,12 @@ from hanova_spark.report.charts.drawing import (
     axis,
     figure,
     rows_axis,
+    span,
     tooltip,
 )
 from hanova_spark.report.measures.findings import Findings
 from hanova_spark.report.measures.margins import AT_EACH_END, Level, Ranking
-from hanova_spark.report.wording import number, shortened, weight_name
+from hanova_spark.report.wording import compact, number, shortened, weight_name
 
 
 def top_and_bottom(findings: Findings) -> Section:
@@ -35,7 +37,7 @@ def top_and_bottom(findings: Findings) -> Section:
 
 def _ranking(summary: Summary, ranking: Ranking) -> Chart:
     options, levels = summary.options, ranking.levels
-    labels, weights = [each.label for each in levels], [number(each.weight) for each in levels]
+    labels, weights = [each.label for each in levels], [compact(each.weight) for each in levels]
     places = list(range(len(levels)))
     if ranking.left_out:
         labels.insert(AT_EACH_END, f"⋮ {ranking.left_out:,} more")
@@ -59,10 +61,11 @@ def _ranking(summary: Summary, ranking: Ranking) -> Chart:
     )
     # Plotly draws an axis only if a trace is on it.
     anchor = go.Scatter(x=[None], y=[None], yaxis="y2", showlegend=False)
+    shown = [summary.grand_mean, *raw.x, *estimates.x]
     drawn = figure(
         [estimates, raw, anchor],
-        height=140 + ROW_PIXELS * len(labels),
-        xaxis=axis(f"Mean of {shortened(options.response, 24)}"),
+        height=150 + ROW_PIXELS * max(len(labels), 4),
+        xaxis=axis(f"Mean of {shortened(options.response, 24)}", range=span(shown), **FEW_TICKS),
         yaxis=rows_axis(labels, showgrid=True),
         yaxis2=rows_axis(weights, overlaying="y", side="right", tickfont={"color": MUTED}),
     )

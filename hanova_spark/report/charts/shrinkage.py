@@ -9,6 +9,7 @@ from hanova_spark.core.errors import counted
 from hanova_spark.core.options import Options
 from hanova_spark.report import wording
 from hanova_spark.report.charts.drawing import (
+    FEW_TICKS,
     MUTED,
     Bar,
     Chart,
@@ -16,6 +17,8 @@ from hanova_spark.report.charts.drawing import (
     axis,
     column_chart,
     figure,
+    naming,
+    span,
     tooltip,
 )
 from hanova_spark.report.measures.findings import Findings
@@ -23,7 +26,6 @@ from hanova_spark.report.measures.weights import Cell
 from hanova_spark.report.wording import number, shortened
 
 LIGHT_TO_HEAVY = ("#f0a13a", "#5fb8a5", "#2f7fc1", "#16325c")
-FACTORS_IN_TOOLTIP = 6
 HEIGHT = 440
 
 
@@ -56,8 +58,10 @@ def _scatter(findings: Findings) -> Chart:
     drawn = figure(
         traces,
         height=HEIGHT,
-        xaxis=axis(f"Raw mean of {shortened(options.response, 24)}", range=[low, high]),
-        yaxis=axis("Estimate", range=_padded(estimates.min(), estimates.max())),
+        xaxis=axis(
+            f"Raw mean of {shortened(options.response, 24)}", range=[low, high], **FEW_TICKS
+        ),
+        yaxis=axis("Estimate", range=span(estimates)),
         showlegend=True,
         legend={
             "title": {"text": f"{wording.amount_name(options).capitalize()}:"},
@@ -82,21 +86,13 @@ def _window(raw: np.ndarray, estimates: np.ndarray) -> tuple[float, float]:
     """Every estimate, and the raw means but for a few wild ones that would squash the rest."""
     low = min(np.quantile(raw, 0.005, method="lower"), estimates.min())
     high = max(np.quantile(raw, 0.995, method="higher"), estimates.max())
-    return _padded(low, high)
-
-
-def _padded(low: float, high: float) -> tuple[float, float]:
-    is_flat = high - low <= 1e-13 * abs(high)
-    margin = (0.1 * abs(high) or 1.0) if is_flat else 0.05 * (high - low)
-    return float(low - margin), float(high + margin)
+    return span([low, high])
 
 
 def _describe(cell: Cell, options: Options, resolution: float) -> str:
     labels = dict(zip(options.sorted_factors, cell.labels, strict=True))
-    named = options.factors[:FACTORS_IN_TOOLTIP]
     return tooltip(
-        *(f"{shortened(name, 20)}: {shortened(labels[name], 30)}" for name in named),
-        *["…"] * (len(named) < len(labels)),
+        *naming({name: labels[name] for name in options.factors}),
         f"Raw mean {number(cell.raw, resolution)}, estimate {number(cell.estimate, resolution)}",
         f"{wording.amount_name(options).capitalize()}: {number(cell.amount)}",
     )

@@ -38,6 +38,12 @@ def measure(model: Model) -> Findings:
         samples, split, sizes = sample_cells(model, bands), split_by_level(model), term_sizes(model)
         log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))
         rankings = [rank_levels(model, factor) for factor in summary.options.factors]
-        strongest = [term for term in sizes if len(term) > 1][:HEAT_MAPS]
+        strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]
         grids = [interaction_grid(model, term) for term in strongest]
     return Findings(summary, bands, samples, split, sizes, rankings, grids)
+
+
+def _is_interaction(summary: Summary, term: Term) -> bool:
+    """A factor with one level interacts with nothing, though its terms can have effects."""
+    names = [summary.options.sorted_factors[factor] for factor in term]
+    return sum(summary.factor_levels[name] > 1 for name in names) > 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from hanova_spark.core.cells import n, rows, y
 from hanova_spark.core.expr import Expr, add_up, column, labels_key, uniform
@@ -50,7 +51,10 @@ def weight_bands(model: Model) -> list[Band]:
     banded = cells.assign(band=add_up([amount > edge for edge in edges[1:-1]]))
     sums = banded.sum_by(["band"], cells=1.0, moved=abs(y - column("estimate"))).records()
     found = {round(s["band"]): (round(s["cells"]), s["moved"] / s["cells"]) for s in sums}
-    return [Band(*edges[i : i + 2], *found.get(i, (0, math.nan))) for i in range(len(edges) - 1)]
+    return [
+        Band(above, up_to, *found.get(i, (0, math.nan)))
+        for i, (above, up_to) in enumerate(pairwise(edges))
+    ]
 
 
 def sample_cells(model: Model, bands: Sequence[Band]) -> list[Sample]:
@@ -91,10 +95,10 @@ def _least(cells: Frame, value: Expr) -> float:
 
 
 def _edges(least: float, most: float) -> list[float]:
-    """Powers of 2, or of 4, 8 and so on, from below the least amount to the most or beyond."""
+    """0, then powers of 2, or of 4, 8 and so on, that span the amounts."""
     first, last = _power_reaching(least), _power_reaching(most)
     step = max(1, math.ceil((last - first) / (MAX_BANDS - 1)))
-    return [2.0**power for power in range(first - step, last + step, step)]
+    return [0.0, *(2.0**power for power in range(first, last + step, step))]
 
 
 def _power_reaching(amount: float) -> int:
