@@ -17,7 +17,9 @@ def blocks(page):
     return re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["docs/tutorial.md", "README.md", "docs/python.md"])
+@pytest.mark.parametrize(
+    "page", ["docs/tutorial.md", "README.md", "docs/python.md", "docs/report.md"]
+)
 def test_examples(page, tmp_path, monkeypatch, request, hanova):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
