@@ -28,21 +28,23 @@ def possible_cells(summary: Summary) -> int:
 def facts(summary: Summary) -> dict[str, str]:
     options, possible = summary.options, possible_cells(summary)
     sizes = [f"{shortened(name)} ({summary.factor_levels[name]:,})" for name in options.factors]
+    is_plain_mean = summary.reml is None and options.weight_power == 1 and options.unit is None
     listed = {
         "Factors (levels)": ", ".join(sizes),
         "Rows": f"{summary.rows:,}",
         "Cells with data": f"{summary.cells:,} of {large_count(possible)} "
         f"({percent(summary.cells / possible)})",
-        "Overall mean": number(summary.grand_mean, resolution=1.0),
+        "Overall mean" if is_plain_mean else "Baseline": number(summary.grand_mean, resolution=1.0),
     }
     if summary.rows_missing_response:
         listed["Rows"] += f", and {summary.rows_missing_response:,} left out with no response"
     if options.unit is not None:
         listed["Units"] = f"{summary.units:,} of {shortened(options.unit)}"
-    return listed | {
-        "Penalties": _penalties(summary),
-        "Converged": "no" if summary.unconverged else "yes",
-    }
+    if summary.reml is None:
+        listed["Penalties"] = _penalties(summary)
+    else:
+        listed["Method"] = "REML, with a variance for each term"
+    return listed | {"Converged": "no" if summary.unconverged else "yes"}
 
 
 def facts_table(summary: Summary) -> str:

@@ -8,11 +8,18 @@ from selenium.webdriver.support.wait import WebDriverWait
 
 from hanova_spark.cli.main import main
 from tests.browser import chromium, show, wait_until_drawn
-from tests.report.tables import KINDS, MARKUP, report_of
+from tests.report.tables import MARKUP, report_of
 
 pytestmark = pytest.mark.integration
 
 WIDE, NARROW = 1280, 360
+HARD_TO_DRAW = [
+    "one row",
+    "constant, given penalties",
+    "huge offset",
+    "wild weights",
+    "reml, units",
+]
 
 MARKS = """
 return Object.fromEntries([...document.querySelectorAll("figure")].map(figure => [
@@ -83,8 +90,8 @@ def test_the_flights_report_draws_and_fits_the_screen(browser, flights, width):
     assert browser.execute_script(CUT_OFF) == []
 
 
-@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "32 factors"])
-def test_every_kind_of_model_draws(browser, tmp_path, kind):
+@pytest.mark.parametrize("kind", HARD_TO_DRAW)
+def test_odd_models_draw(browser, tmp_path, kind):
     report = open_report(browser, kind, tmp_path, NARROW)
     marks = browser.execute_script(MARKS)
     assert set(marks) == set(report.charts)

@@ -1,5 +1,7 @@
 """Tables and options that give every kind of model."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 
@@ -49,6 +51,7 @@ def many_factors():
 
 ROWS = random_rows(3)
 LOOSE = {"tol": 1e-3, "cell_lambda": "inf"}
+REML = {"method": "reml", "tol": 1e-4}
 KINDS = {
     "one factor": (ROWS[["a", "y"]], {}),
     "one level": (ROWS.assign(b="only"), {}),
@@ -70,6 +73,13 @@ KINDS = {
     "units": (unit_rows(), {"unit": "unit"}),
     "half-life": (ROWS.drop(columns="w"), {"half_life": 2}),
     "unconverged": (ROWS, {"max_iter": 2}),
+    "reml": (ROWS, REML),
+    "reml, one factor": (ROWS[["a", "y"]], REML),
+    "reml, two factors": (random_rows(8, (6, 5), rows=300), REML),
+    "reml, one cell": (ROWS.assign(a="x", b="y", c="z"), REML),
+    "reml, constant": (ROWS.assign(y=0.1), REML),
+    "reml, no draws": (ROWS, REML | {"draws": 0}),
+    "reml, units": (unit_rows(), REML | {"unit": "unit"}),
     "odd labels": (odd_rows(), ODD_OPTIONS),
     "clashing names": (
         ROWS.rename(columns={"a": "estimate", "b": "weight", "c": "_"}),
@@ -82,6 +92,7 @@ KINDS = {
 }
 
 
+@cache
 def report_of(kind):
     memory, (rows, options) = Runner("memory"), KINDS[kind]
     model = memory.fit(rows, **options)

@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 
 from hanova_spark.model.evaluation import evaluate
+from hanova_spark.model.intervals import Interval
+from hanova_spark.model.tabulation import tabulate
 from hanova_spark.report import wording
 from hanova_spark.report.document import build_report, page_of
-from tests.helpers import ABC, Runner, random_rows
+from tests.helpers import ABC, Runner, random_rows, to_pandas
 from tests.report.tables import KINDS, MARKUP, report_of
 
 approx = pytest.approx
@@ -89,6 +91,50 @@ def test_convergence_ends_at_the_tolerance(fitted):
     assert target.y == (1e-10, 1e-10)
 
 
+def test_reml_on_one_balanced_factor_has_the_closed_form_split_and_intervals(memory):
+    rng, levels, each = np.random.default_rng(0), 40, 10
+    rows = pd.DataFrame({"a": np.repeat(np.arange(levels), each).astype(str)})
+    rows["y"] = np.repeat(rng.normal(size=levels), each) + rng.normal(size=len(rows))
+    groups = rows.groupby("a").y
+    noise = groups.var().mean()
+    between = groups.mean().var() - noise / each
+    charts = build_report(memory.fit(rows, method="reml", tol=1e-6)).charts
+
+    shares = {"a": between / (between + noise), "Noise": noise / (between + noise)}
+    assert bars(charts["variance"]) == approx(shares, abs=0.02)
+    trust = between / (between + noise / each)
+    shrunk = np.sort(rows.y.mean() + trust * (groups.mean() - rows.y.mean()))[::-1]
+    estimates = charts["levels:a"].data[0]
+    assert estimates.x == approx([*shrunk[:8], *shrunk[-8:]], abs=0.02)
+    for reach in (estimates.error_x.array, estimates.error_x.arrayminus):
+        assert reach == approx([1.645 * (trust * noise / each) ** 0.5] * 16, rel=0.02)
+    moves, target = charts["convergence"].data
+    assert moves.y[-1] <= target.y[0] == approx(1e-3)
+
+
+def test_the_intervals_of_the_ends_are_those_of_the_whole_table(memory):
+    model = memory.fit(random_rows(9, (30, 4, 3), rows=600), method="reml", tol=1e-3, draws=4)
+    whole = to_pandas(tabulate(model, ["a"], {}, interval=Interval(0.9)))
+    ends = pd.concat([whole[:8], whole[-8:]])
+    estimates = build_report(model).charts["levels:a"].data[0]
+    np.testing.assert_allclose(np.add(estimates.x, estimates.error_x.array), ends.upper)
+    np.testing.assert_allclose(np.subtract(estimates.x, estimates.error_x.arrayminus), ends.lower)
+
+
+@pytest.mark.parametrize("kind", ["terms", "reml, no draws"])
+def test_a_model_with_no_intervals_shows_none(kind):
+    assert report_of(kind).charts["levels:a"].data[0].error_x.array is None
+    assert "likely to hold" not in page_of(report_of(kind))
+
+
+def test_the_shares_of_many_terms_still_add_up(memory):
+    rows, factors = KINDS["32 factors"][0], [f"f{i:02}" for i in range(14)]
+    model = memory.fit(rows, factors=factors, max_order=1, method="reml", tol=0.01, draws=0)
+    shares = bars(build_report(model).charts["variance"])
+    assert list(shares)[-2:] == ["4 others", "Noise"]
+    assert sum(shares.values()) == approx(1)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_kind_of_model_has_a_report(kind):
     report = report_of(kind)
@@ -111,6 +157,8 @@ def test_every_kind_of_model_has_a_report(kind):
         ("one level", ["a:c"], "has one level"),
         ("terms", ["b:c"], "b × c"),
         ("one triple", ["a:b:c"], "a × b × c"),
+        ("reml, two factors", ["a:b"], "90% likely"),
+        ("reml, constant", [], "the same everywhere"),
         ("unconverged", ["a:b", "a:c", "b:c"], "The fit did not converge"),
     ],
 )

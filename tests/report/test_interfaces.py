@@ -139,16 +139,21 @@ def test_a_notebook_shows_a_summary_above_the_usual_diagram():
         assert list(estimator._repr_mimebundle_()) == ["text/plain"]
 
 
-def test_spark_draws_the_same_charts_and_leaves_nothing_cached(spark, folder, regressor):
-    model, context = HanovaModel.load(str(folder / "model")), spark.sparkContext
+@pytest.mark.parametrize("method", ["hanova", pytest.param("reml", marks=pytest.mark.integration)])
+def test_spark_draws_the_same_charts_and_leaves_nothing_cached(spark, tmp_path, method):
+    regressor = HanovaRegressor(method=method).fit(ROWS[["a", "b"]], ROWS.y)
+    regressor.save(tmp_path)
+    model, context = HanovaModel.load(str(tmp_path)), spark.sparkContext
     jobs = set(context.statusTracker().getJobIdsForGroup())
-    assert "y by a, b and c" in model._repr_html_()
+    assert "y by a and b" in model._repr_html_()
     assert set(context.statusTracker().getJobIdsForGroup()) <= jobs
 
     cached = set(context._jsc.getPersistentRDDs())
     found = model.report(to_spark(spark, TEST)).charts
     assert set(context._jsc.getPersistentRDDs()) <= cached
-    expected = regressor.report(TEST[ABC], TEST.y).charts
+    expected = regressor.report(TEST[["a", "b"]], TEST.y).charts
+    assert "interaction:a:b" in found
+    assert found["levels:a"].data[0].hovertext == expected["levels:a"].data[0].hovertext
     assert list(found) == list(expected)
     for name, figure in expected.items():
         assert found[name].layout.yaxis.ticktext == figure.layout.yaxis.ticktext

@@ -48,12 +48,7 @@ def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
             "The comparison is fair only if the fit has not seen these rows."
         )
         charts.append(_held_out(summary, errors))
-    curves = {
-        wording.order_title(level.order): level.residuals
-        for level in summary.levels
-        if level.residuals
-    }
-    if curves:
+    if curves := _curves(summary):
         charts.append(_convergence(summary, curves))
     else:
         lead += " The fit took no iterations, so there is no convergence to show."
@@ -103,22 +98,37 @@ def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
     return Chart("held_out", "Error on test rows", reading, drawn)
 
 
-def _convergence(summary: Summary, curves: Mapping[str, Sequence[float]]) -> Chart:
+def _curves(summary: Summary) -> dict[str, list[tuple[int, float]]]:
+    """Each iterated step's rounds, with what was left to do after each."""
+    if summary.reml is not None:
+        moves = list(enumerate(map(float, summary.reml.moves), 1))
+        return {"Variances": moves} if moves else {}
+    return {
+        wording.order_title(level.order): list(enumerate([1.0, *level.residuals]))
+        for level in summary.levels
+        if level.residuals
+    }
+
+
+def _convergence(summary: Summary, curves: Mapping[str, Sequence[tuple[int, float]]]) -> Chart:
     traces = []
-    for (name, residuals), colour in zip(curves.items(), cycle(SERIES)):
-        history = [1.0, *residuals]
-        steps = np.unique(np.linspace(0, len(residuals), POINTS_PER_CURVE).round().astype(int))
+    for (name, history), colour in zip(curves.items(), cycle(SERIES)):
+        kept = np.unique(np.linspace(0, len(history) - 1, POINTS_PER_CURVE).round().astype(int))
+        points = [history[i] for i in kept]
         traces.append(
             go.Scatter(
-                x=steps.tolist(),
-                y=[max(history[step], SMALLEST_RESIDUAL) for step in steps],
+                x=[step for step, _ in points],
+                y=[max(left, SMALLEST_RESIDUAL) for _, left in points],
                 name=name,
-                mode="lines+markers" if len(steps) < 30 else "lines",
+                mode="lines+markers" if len(points) < 30 else "lines",
                 line={"color": colour},
-                hovertext=[tooltip(name, f"Round {step}: {history[step]:.2g}") for step in steps],
+                hovertext=[tooltip(name, f"Round {step}: {left:.2g}") for step, left in points],
             )
         )
-    longest, tol = max(map(len, curves.values())), summary.options.tol
+    longest = max(history[-1][0] for history in curves.values())
+    tol, measure = summary.options.tol, "Work left (relative residual)"
+    if summary.reml is not None:
+        tol, measure = tol**0.5, "Change in the variances"
     target = go.Scatter(
         x=[0, longest],
         y=[tol, tol],
@@ -130,7 +140,7 @@ def _convergence(summary: Summary, curves: Mapping[str, Sequence[float]]) -> Cha
         [*traces, target],
         height=380,
         xaxis=axis("Round", dtick=1 if longest < 8 else None),
-        yaxis=axis("Work left (relative residual)", type="log", exponentformat="power"),
+        yaxis=axis(measure, type="log", exponentformat="power"),
     )
     drawn.update_yaxes(minexponent=3)
     verdict = "This fit stopped short." if summary.unconverged else "This fit finished."

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
 import plotly.graph_objects as go
 
-from hanova_spark.model.summary import Summary
 from hanova_spark.report.charts.drawing import (
     BLUE,
     FEW_TICKS,
@@ -20,7 +20,7 @@ from hanova_spark.report.charts.drawing import (
     tooltip,
 )
 from hanova_spark.report.measures.findings import Findings
-from hanova_spark.report.measures.margins import AT_EACH_END, Level, Ranking
+from hanova_spark.report.measures.margins import AT_EACH_END, INTERVAL, Level, Ranking
 from hanova_spark.report.wording import compact, number, shortened, weight_name
 
 
@@ -31,12 +31,12 @@ def top_and_bottom(findings: Findings) -> Section:
         "that it comes with: it describes the level, and does not show a cause. The grey figures "
         f"give the {weight_name(summary.options)} behind each; be wary of small ones."
     )
-    charts = [_ranking(summary, ranking) for ranking in findings.rankings]
+    charts = [_ranking(findings, ranking) for ranking in findings.rankings]
     return Section("Highest and lowest levels", lead, charts)
 
 
-def _ranking(summary: Summary, ranking: Ranking) -> Chart:
-    options, levels = summary.options, ranking.levels
+def _ranking(findings: Findings, ranking: Ranking) -> Chart:
+    options, levels = findings.summary.options, ranking.levels
     labels, weights = [each.label for each in levels], [compact(each.weight) for each in levels]
     places = list(range(len(levels)))
     if ranking.left_out:
@@ -61,7 +61,12 @@ def _ranking(summary: Summary, ranking: Ranking) -> Chart:
     )
     # Plotly draws an axis only if a trace is on it.
     anchor = go.Scatter(x=[None], y=[None], yaxis="y2", showlegend=False)
-    shown = [summary.grand_mean, *raw.x, *estimates.x]
+    bounds = [bound for each in levels for bound in (each.lower, each.upper) if bound is not None]
+    if bounds:
+        below = np.subtract(estimates.x, bounds[::2]).tolist()
+        above = np.subtract(bounds[1::2], estimates.x).tolist()
+        estimates.error_x = {"array": above, "arrayminus": below, "width": 0, "color": BLUE}
+    shown = [findings.raw_mean, *raw.x, *estimates.x, *bounds]
     drawn = figure(
         [estimates, raw, anchor],
         height=150 + ROW_PIXELS * max(len(labels), 4),
@@ -69,10 +74,12 @@ def _ranking(summary: Summary, ranking: Ranking) -> Chart:
         yaxis=rows_axis(labels, showgrid=True),
         yaxis2=rows_axis(weights, overlaying="y", side="right", tickfont={"color": MUTED}),
     )
-    drawn.add_vline(summary.grand_mean, line={"color": MUTED, "width": 1, "dash": "dash"})
+    drawn.add_vline(findings.raw_mean, line={"color": MUTED, "width": 1, "dash": "dash"})
 
     factor = shortened(ranking.factor)
     reading = "Dots are estimates and rings are raw means; the dashed line is the overall mean."
+    if bounds:
+        reading += f" Each blue line is {INTERVAL.level:.0%} likely to hold the level's true mean."
     first, last = (number(level.estimate, resolution) for level in (levels[0], levels[-1]))
     if first != last:
         reading = (
@@ -83,9 +90,12 @@ def _ranking(summary: Summary, ranking: Ranking) -> Chart:
 
 
 def _describe(level: Level, weight: str, resolution: float) -> str:
+    estimate = f"Estimate {number(level.estimate, resolution)}"
+    if level.lower is not None and level.upper is not None:
+        estimate += f" ({number(level.lower, resolution)} to {number(level.upper, resolution)})"
     return tooltip(
         shortened(level.label),
-        f"Estimate {number(level.estimate, resolution)}",
+        estimate,
         f"Raw mean {number(level.raw_mean, resolution)}",
         f"{weight.capitalize()}: {number(level.weight)}",
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from math import prod
 
 from hanova_spark.core.errors import counted
@@ -19,7 +20,7 @@ from hanova_spark.report.charts.drawing import (
     column_chart,
 )
 from hanova_spark.report.measures.findings import Findings
-from hanova_spark.report.measures.variation import Split
+from hanova_spark.report.measures.variation import Split, is_rounding
 from hanova_spark.report.overview import possible_cells
 from hanova_spark.report.wording import large_count, number, percent, shortened, term_title
 
@@ -43,14 +44,19 @@ def sparsity(findings: Findings) -> Section:
 
 def variation(findings: Findings) -> Section:
     heading, response = "What makes a difference", shortened(findings.summary.options.response)
-    if findings.split is None:
+    split = (
+        _by_level(findings.summary, findings.split)
+        if findings.split
+        else _by_term(findings.summary)
+    )
+    if split is None:
         return Section(heading, f"{response} is the same everywhere, so nothing does.")
-    charts = [_by_level(findings.summary, findings.split)]
+    charts = [split]
     if findings.term_sizes:
         charts.append(_term_sizes(findings))
     lead = (
-        f"The model builds each estimate of {response} in steps: the overall mean, then an effect "
-        "for each factor, then corrections for combinations of factors."
+        f"The model builds each estimate of {response} from a common baseline, an effect "
+        "for each factor, and corrections for any combinations of factors that it fits."
     )
     return Section(heading, lead, charts)
 
@@ -110,14 +116,38 @@ def _by_level(summary: Summary, split: Split) -> Chart:
     parts.append(("Left between cells", split.between_cells, GREY))
     if split.within_cells > 0:
         parts.append((f"Among a cell's {within}", split.within_cells, GREY))
-    bars = [
-        Bar(label, squares / split.total, percent(squares / split.total), colour=colour)
-        for label, squares, colour in parts
-    ]
     reading = (
         "The bars add up to all the variation in the data that was fitted. Blue is what each step "
         "of the model accounts for, beyond the steps above it; grey is what it leaves unexplained."
     )
+    return _shares([(label, squares / split.total, c) for label, squares, c in parts], reading)
+
+
+def _by_term(summary: Summary) -> Chart | None:
+    """REML's variances, unless there are none."""
+    options, components = summary.options, summary.components or []
+    if summary.reml is None or is_rounding(sum(each.sd for each in components), summary):
+        return None
+    titles = [term_title(options, term) for term in summary.reml.by_term(options)]
+    top = options.model_terms[-1]
+    titles.append("Single cells" if options.has_cell_step else term_title(options, top))
+    titles += ["Units in a cell"] * (options.unit is not None)
+    *terms, noise = components
+    ranked = sorted(zip(titles, terms, strict=True), key=lambda pair: -pair[1].share)
+    parts = [(title, term.share, BLUE) for title, term in ranked]
+    if len(parts) > MOST_BARS:
+        rest = [share for _, share, _ in parts[MOST_BARS - 1 :]]
+        parts[MOST_BARS - 1 :] = [(f"{len(rest):,} others", sum(rest), BLUE)]
+    row = "a row" if options.weight is None else "a row of weight 1"
+    reading = (
+        f"The bars add up to all the variation of {row}. Blue is what the model puts down to each "
+        "factor or combination; grey is chance, which none of them explains."
+    )
+    return _shares([*parts, ("Noise", noise.share, GREY)], reading)
+
+
+def _shares(parts: Sequence[tuple[str, float, str]], reading: str) -> Chart:
+    bars = [Bar(label, share, percent(share), colour=colour) for label, share, colour in parts]
     figure = bar_list(bars, "Share of the variance", 1.0, **_PERCENT_AXIS)
     return Chart("variance", "How the variation splits", reading, figure)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 
+from hanova_spark.core.cells import n, y
 from hanova_spark.core.errors import counted
 from hanova_spark.core.terms import Term
 from hanova_spark.engines.scope import scope
@@ -22,9 +23,10 @@ HEAT_MAPS = 4
 @dataclass(frozen=True)
 class Findings:
     summary: Summary
+    raw_mean: float  # of all rows; REML's grand mean gives heavy levels less say
     bands: list[Band]
     samples: list[Sample]
-    split: Split | None
+    split: Split | None  # REML's is in the summary
     term_sizes: dict[Term, float]
     rankings: list[Ranking]
     grids: list[Grid]
@@ -35,12 +37,15 @@ def measure(model: Model) -> Findings:
     with scope():
         log.info("Summing up %s", counted(summary.cells, "cell"))
         bands = weight_bands(model)
-        samples, split, sizes = sample_cells(model, bands), split_by_level(model), term_sizes(model)
+        sums = model.tables["cells"].totals(weight=n, offset=n * (y - summary.grand_mean))
+        raw_mean = summary.grand_mean + sums["offset"] / sums["weight"]
+        samples, sizes = sample_cells(model, bands), term_sizes(model)
+        split = None if summary.reml else split_by_level(model)
         log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))
         rankings = [rank_levels(model, factor) for factor in summary.options.factors]
         strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]
         grids = [interaction_grid(model, term) for term in strongest]
-    return Findings(summary, bands, samples, split, sizes, rankings, grids)
+    return Findings(summary, raw_mean, bands, samples, split, sizes, rankings, grids)
 
 
 def _is_interaction(summary: Summary, term: Term) -> bool:

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
+from typing import Any
 
 from hanova_spark.core.cells import n, y
-from hanova_spark.core.expr import column
+from hanova_spark.core.expr import add_up, column, has_label
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.rows import input_columns
 from hanova_spark.core.terms import Term, label_columns
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.intervals import Interval
 from hanova_spark.model.tabulation import tabulate
+from hanova_spark.report.measures.variation import effects_of
 
 SHOWN_WHOLE = 24  # a factor with more levels shows only its ends
 AT_EACH_END = 8
 MAP_SIDE = 24
+INTERVAL = Interval(0.9)
 
 Labels = tuple[str, ...]
 
@@ -27,6 +31,7 @@ class Level:
     estimate: float
     raw_mean: float
     weight: float
+    std_error: float | None = None
     lower: float | None = None
     upper: float | None = None
 
@@ -60,26 +65,41 @@ class Grid:
 
 
 def rank_levels(model: Model, factor: str) -> Ranking:
-    """The ends of what ``hanova table --by factor`` lists."""
-    prefix = "_" * len(factor)  # so that no added column has the factor's name
-    table = tabulate(model, [factor], {}, prefix=prefix)
-    names = ["label", *(name.removeprefix(prefix) for name in table.names[1:])]
-    own = dict(zip(names, input_columns(len(names)), strict=True))
-    frame = table.frame.assign(negated=0 - column(own["estimate"]))
-
-    count = model.summary.factor_levels[factor]
+    """The ends of what ``hanova table --by factor`` lists, with intervals if the model has them."""
+    summary = model.summary
+    count = summary.factor_levels[factor]
     left_out = 0 if count <= SHOWN_WHOLE else count - 2 * AT_EACH_END
-    if left_out:
-        frame = frame.cached()
-        # Among ties, the two ends must take different levels.
-        top = frame.sorted("negated", own["label"]).limit(AT_EACH_END).records()
-        bottom = frame.sorted(own["estimate"], own["label"]).limit(2 * AT_EACH_END).records()
-        taken = {row[own["label"]] for row in top}
-        rows = top + [row for row in bottom if row[own["label"]] not in taken][:AT_EACH_END]
+    interval = INTERVAL if summary.reml and summary.reml.mean_errors else None
+    if not left_out:
+        rows = _tabulated(model, factor, interval).records()
     else:
-        rows = frame.records()
-    levels = [Level(**{k: row[own[k]] for k in own if k != "std_error"}) for row in rows]
-    return Ranking(factor, sorted(levels, key=lambda each: (-each.estimate, each.label)), left_out)
+        rows = _ends(_tabulated(model, factor, None).cached())
+        if interval:
+            # An interval joins every term's draws to each cell, so only these levels get one.
+            own = summary.options.factor_columns[factor]
+            cells = model.tables["cells"].where(add_up([has_label(own, r["label"]) for r in rows]))
+            narrowed = replace(model, tables={**model.tables, "cells": cells})
+            rows = _tabulated(narrowed, factor, interval).records()
+    levels = sorted((Level(**row) for row in rows), key=lambda each: (-each.estimate, each.label))
+    return Ranking(factor, levels, left_out)
+
+
+def _tabulated(model: Model, factor: str, interval: Interval | None) -> Frame:
+    """A frame with the fields of ``Level``."""
+    prefix = "_" * len(factor)  # so that no added column has the factor's name
+    table = tabulate(model, [factor], {}, prefix=prefix, interval=interval)
+    names = ["label", *(name.removeprefix(prefix) for name in table.names[1:])]
+    own = map(column, input_columns(len(names)))
+    return table.frame.assign(**dict(zip(names, own, strict=True))).select(*names)
+
+
+def _ends(levels: Frame) -> list[dict[str, Any]]:
+    descending = levels.assign(negated=0 - column("estimate")).sorted("negated", "label")
+    top = descending.limit(AT_EACH_END).select(*levels.columns).records()
+    # Among ties, the two ends must take different levels.
+    bottom = levels.sorted("estimate", "label").limit(2 * AT_EACH_END).records()
+    taken = {row["label"] for row in top}
+    return top + [row for row in bottom if row["label"] not in taken][:AT_EACH_END]
 
 
 def interaction_grid(model: Model, term: Term) -> Grid:
@@ -102,7 +122,7 @@ def interaction_grid(model: Model, term: Term) -> Grid:
     def place(row: dict[str, str]) -> tuple[Labels, Labels]:
         return _labels(row, row_keys), _labels(row, column_keys)
 
-    effects = {place(row): row["effect"] for row in shown(model.effects(term)).records()}
+    effects = {place(row): row["effect"] for row in shown(effects_of(model, term)).records()}
     sums = shown(cells).sum_by(labels, n=n, raw=n * y, fitted=n * column("estimate")).records()
     squares = {
         place(s): Square(effects[place(s)], s["fitted"] / s["n"], s["raw"] / s["n"], s["n"])

@@ -11,6 +11,7 @@ from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, label_columns, term_id
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.prediction import look_up
+from hanova_spark.model.summary import Summary
 
 SHORTLIST = 15  # terms of each kind, single factors and interactions, that are measured in full
 ROUNDING = 1e-14  # a spread below this share of the mean is an artefact of arithmetic
@@ -34,7 +35,7 @@ class Split:
 
 
 def split_by_level(model: Model) -> Split | None:
-    """None if the response does not vary."""
+    """For the paper's method. None if the response does not vary."""
     summary = model.summary
     weight = n**summary.options.weight_power
     fitted = [level for level in summary.levels if not level.skipped]
@@ -49,7 +50,7 @@ def split_by_level(model: Model) -> Split | None:
     sums = frame.totals(weight=weight, within=ss * (weight / n), **squares)
 
     left = [sums[name] for name in squares]
-    if _is_rounding(math.sqrt((left[0] + sums["within"]) / sums["weight"]), model):
+    if is_rounding(math.sqrt((left[0] + sums["within"]) / sums["weight"]), summary):
         return None
     *removed, by_cells = (max(0.0, left[i] - left[i + 1]) for i in range(len(left) - 1))
     levels = {level.order: each for level, each in zip(fitted, removed, strict=True)}
@@ -64,7 +65,20 @@ def term_sizes(model: Model) -> dict[Term, float]:
     first, *others = (_weighted_effects(model, term) for term in terms)
     sizes = _spreads(first.union(*others), n)
     ranked = sorted(terms, key=lambda term: -sizes[term_id(term)])
-    return {t: sizes[term_id(t)] for t in ranked if not _is_rounding(sizes[term_id(t)], model)}
+    return {
+        t: sizes[term_id(t)] for t in ranked if not is_rounding(sizes[term_id(t)], model.summary)
+    }
+
+
+def effects_of(model: Model, term: Term) -> Frame:
+    """A term's effects. Under REML, those of a term of all the factors are kept with the cells."""
+    if _is_kept_with_cells(model.summary, term):
+        return model.tables["cells"].select(*label_columns(term), "effect")
+    return model.effects(term)
+
+
+def _is_kept_with_cells(summary: Summary, term: Term) -> bool:
+    return summary.reml is not None and len(term) == len(summary.options.factors)
 
 
 def _shortlist(model: Model) -> list[Term]:
@@ -75,13 +89,14 @@ def _shortlist(model: Model) -> list[Term]:
     if max(map(len, kinds)) > SHORTLIST:
         rough = _spreads(model.tables["effects"], as_expr(1.0))
         kinds = [sorted(kind, key=lambda term: -rough[term_id(term)]) for kind in kinds]
-    return [term for kind in kinds for term in kind[:SHORTLIST]]
+    with_cells = [t for t in summary.options.model_terms if _is_kept_with_cells(summary, t)]
+    return [term for kind in kinds for term in kind[:SHORTLIST]] + with_cells
 
 
 def _weighted_effects(model: Model, term: Term) -> Frame:
     labels = label_columns(term)
     weights = model.levels(term[0]) if len(term) == 1 else model.tables["cells"].sum_by(labels, n=n)
-    joined = weights.join(model.effects(term), labels)
+    joined = weights.join(effects_of(model, term), labels)
     return joined.assign(term=term_id(term)).select("term", "n", "effect")
 
 
@@ -95,5 +110,5 @@ def _spreads(effects: Frame, weight: Expr) -> dict[int, float]:
     }
 
 
-def _is_rounding(spread: float, model: Model) -> bool:
-    return spread <= ROUNDING * abs(model.summary.grand_mean)
+def is_rounding(spread: float, summary: Summary) -> bool:
+    return spread <= ROUNDING * abs(summary.grand_mean)
