@@ -8,7 +8,17 @@ import os
 import subprocess
 import sys
 
-NAMES = ("speed", "shapes", "scale", "peers", "mixed", "encoders", "accuracy", "simulations")
+NAMES = (
+    "speed",
+    "shapes",
+    "scale",
+    "peers",
+    "mixed",
+    "encoders",
+    "accuracy",
+    "simulations",
+    "report",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks")
 parser.add_argument("names", nargs="*", help=f"some of {', '.join(NAMES)} (default: all)")

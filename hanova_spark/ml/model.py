@@ -14,6 +14,8 @@ from hanova_spark.model.evaluation import evaluate
 from hanova_spark.model.intervals import COLUMNS, Interval
 from hanova_spark.model.prediction import predict
 from hanova_spark.model.tabulation import tabulate
+from hanova_spark.report.document import Report, build_report
+from hanova_spark.report.overview import notebook_summary
 
 
 class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
@@ -46,6 +48,14 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         by = [by] if isinstance(by, str) else by
         asked = Interval.parse(interval, intervalFor)
         return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix, asked))
+
+    def report(self, test: DataFrame | None = None) -> Report:
+        """The charts of ``hanova report``, with the errors on ``test`` if it is given."""
+        errors = None if test is None else lambda: self.evaluate(test)
+        return build_report(self._model, errors, self._spark)
+
+    def _repr_html_(self) -> str:
+        return notebook_summary(self._model.summary)
 
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return self._predict(dataset, None)

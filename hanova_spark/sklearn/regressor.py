@@ -9,6 +9,7 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils import validation
 
+from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Floats
 from hanova_spark.core.terms import MAX_GRID_ROWS
 from hanova_spark.engines.local.frame import to_arrow_table
@@ -17,6 +18,8 @@ from hanova_spark.model.intervals import COLUMNS, Interval
 from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
 from hanova_spark.model.training import fit, warn_if_unconverged
+from hanova_spark.report.document import Report, build_report
+from hanova_spark.report.overview import SummaryAboveDiagram
 from hanova_spark.sklearn.base import (
     DEFAULT,
     DEFAULT_ORDER,
@@ -27,7 +30,7 @@ from hanova_spark.sklearn.base import (
 )
 
 
-class HanovaRegressor(RegressorMixin, HanovaEstimator):
+class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
     """Estimates the mean of y for every combination of the columns of X, each of them a factor.
 
     The arguments are the options of ``hanova fit``. ``unit``, ``variance`` and
@@ -120,6 +123,15 @@ class HanovaRegressor(RegressorMixin, HanovaEstimator):
         asked = Interval.parse(interval, interval_for)
         table = tabulate(self._model, by, where or {}, complete, max_rows, prefix, asked)
         return to_arrow_table(table).to_pandas()
+
+    def report(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> Report:
+        """The charts of ``hanova report``, with the errors on held-out X and y if given."""
+        validation.check_is_fitted(self)
+        if X is None and y is None and sample_weight is None:
+            return build_report(self._model)
+        if X is None or y is None:
+            raise HanovaError("A report's test rows need both X and y. Give both, or neither.")
+        return build_report(self._model, lambda: self.evaluate(X, y, sample_weight))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Save in the format that Spark and the command line use. Saving again adds a version."""

@@ -1,0 +1,54 @@
+"""Everything that a report shows. Its size depends on the number of factors, not of cells."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+from hanova_spark.core.cells import n, y
+from hanova_spark.core.errors import counted
+from hanova_spark.core.terms import Term
+from hanova_spark.engines.scope import scope
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.summary import Summary
+from hanova_spark.report.measures.margins import Grid, Ranking, interaction_grid, rank_levels
+from hanova_spark.report.measures.variation import Split, split_by_level, term_sizes
+from hanova_spark.report.measures.weights import Band, Sample, sample_cells, weight_bands
+
+log = logging.getLogger(__name__)
+
+HEAT_MAPS = 4
+
+
+@dataclass(frozen=True)
+class Findings:
+    summary: Summary
+    raw_mean: float  # of all rows; REML's grand mean gives heavy levels less say
+    bands: list[Band]
+    samples: list[Sample]
+    split: Split | None  # REML's is in the summary
+    term_sizes: dict[Term, float]
+    rankings: list[Ranking]
+    grids: list[Grid]
+
+
+def measure(model: Model) -> Findings:
+    summary = model.summary
+    with scope():
+        log.info("Summing up %s", counted(summary.cells, "cell"))
+        bands = weight_bands(model)
+        sums = model.tables["cells"].totals(weight=n, offset=n * (y - summary.grand_mean))
+        raw_mean = summary.grand_mean + sums["offset"] / sums["weight"]
+        samples, sizes = sample_cells(model, bands), term_sizes(model)
+        split = None if summary.reml else split_by_level(model)
+        log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))
+        rankings = [rank_levels(model, factor) for factor in summary.options.factors]
+        strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]
+        grids = [interaction_grid(model, term) for term in strongest]
+    return Findings(summary, raw_mean, bands, samples, split, sizes, rankings, grids)
+
+
+def _is_interaction(summary: Summary, term: Term) -> bool:
+    """A factor with one level interacts with nothing, though its terms can have effects."""
+    names = [summary.options.sorted_factors[factor] for factor in term]
+    return sum(summary.factor_levels[name] > 1 for name in names) > 1
