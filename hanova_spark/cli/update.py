@@ -42,19 +42,20 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
 
     runtime.spark_if_needed([args.input, args.model], [args.checkpoint])
     while True:
-        summary = ModelStore(args.model, runtime.spark).version().summary
-        options = changed_options(summary.options, args)
-        if options.engine in ("blocks", "sql") and args.batch_id not in summary.batches:
+        latest = ModelStore(args.model, runtime.spark).version()
+        if args.batch_id in latest.summary.batches:
+            log.info("The model already holds batch %s, so nothing was changed.", args.batch_id)
+            return {"version": latest.number, "already_applied": True}
+        options = changed_options(latest.summary.options, args)
+        if options.engine in ("blocks", "sql"):
             runtime.require_spark()
         store = ModelStore(args.model, runtime.spark)
         base, model = store.open()
-        if args.batch_id in base.summary.batches:
-            log.info("The model already holds batch %s, so nothing was changed.", args.batch_id)
-            return {"version": base.number, "already_applied": True}
+        if base.number != latest.number:
+            continue  # another writer has just published, perhaps this very batch
         try:
             with publishing.checkpointing(args, runtime) as checkpoints:
                 batch = Batch(args.batch_id, args.date)
-                options = changed_options(base.summary.options, args)
                 model = update(model, runtime.read(args.input), batch, options, checkpoints)
                 publishing.require_convergence(model, args)
                 number = store.save(model, after=base.number, action="update")

@@ -131,13 +131,25 @@ class Design:
 
     def per_term(self, values: Iterable[float]) -> Expr:
         """One number for each term, repeated on its margins."""
-        by_id = dict(zip(map(term_id, self.terms), map(float, values), strict=True))
-        return Expr("per_term", (self.term,), by_id, 1, self)
+        return Expr("per_term", (self.term,), self._by_id(values), 1, self)
+
+    def rebalance(self, residual: Expr, variances: Iterable[float]) -> Expr:
+        """The best moves between margins and their children, for use alone in ``keep``.
+
+        Raising Paris, and lowering each (Paris, cuisine) as much, changes no cell. Only a ridge
+        decides that split, so dividing a residual by the diagonal barely moves it. Within one
+        margin's family, each term's margins pull by the sum of their residuals, give way by the
+        term's variance over their count, and move by  give · (pull − Σ give · pull / Σ give).
+        """
+        return Expr("rebalance", (residual,), self._by_id(variances), residual.width, self)
 
     def term_sums(self, values: Expr) -> Expr:
         """For use as a total only: each term's sums, one term after another."""
         ids = tuple(map(term_id, self.terms))
         return Expr("term_sums", (values, self.term), ids, len(ids) * values.width, self)
+
+    def _by_id(self, values: Iterable[float]) -> dict[int, float]:
+        return dict(zip(map(term_id, self.terms), map(float, values), strict=True))
 
 
 @dataclass(frozen=True)
@@ -222,7 +234,7 @@ def signs(key: Expr, draws: Iterable[int], *seed: int) -> Expr:
 
 
 def mapped(vector: Expr, function: Callable[[Floats], Floats], width: int) -> Expr:
-    """A function of the whole vector, for a design whose margins the engine can gather."""
+    """A function of a small design's whole vector, for use alone in ``keep``."""
     return Expr("mapped", (vector,), function, width, vector.design)
 
 

@@ -5,9 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, Self
 
-import numpy as np
-from numpy.typing import NDArray
-
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
 
 
@@ -105,13 +102,6 @@ class Engine(Protocol):
         """Z'WZ and Z'v as dense arrays, for a design with few columns.
 
         For such a design, ``run`` can keep a ``mapped`` vector, whose rows are in the same order.
-        """
-
-    def margin_labels(self, design: Design) -> NDArray[np.int64] | None:
-        """Each margin's term id and then the hashes of its labels, padded with 0.
-
-        None unless the engine holds the margins in this process. If it does, any expression may
-        contain ``mapped`` vectors, whose rows are in this order.
         """
 
     def margin_table(self, design: Design, **values: Expr) -> Frame:

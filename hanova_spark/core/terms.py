@@ -67,6 +67,20 @@ def maximal(terms: Sequence[Term]) -> tuple[Term, ...]:
     )
 
 
+def families(terms: Sequence[Term]) -> dict[Term, list[Term]]:
+    """For each set of factors, the terms that equal it or add one factor to it.
+
+    A family of one is left out, unless that term is in no other.
+    """
+    members: dict[Term, list[Term]] = {}
+    for term in terms:
+        for parent in [term, *combinations(term, len(term) - 1)] if term else [term]:
+            members.setdefault(parent, []).append(term)
+    shared = {parent: own for parent, own in members.items() if len(own) > 1}
+    placed = {term for own in shared.values() for term in own}
+    return shared | {term: [term] for term in terms if term not in placed}
+
+
 def _split(name: str, factors: Sequence[str]) -> list[str] | None:
     # A factor's own name may contain a colon.
     if name in factors:

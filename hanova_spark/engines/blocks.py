@@ -65,7 +65,7 @@ class BlocksEngine(PackedEngine):
         packed = self._by_block(pieces).mapInArrow(partial(executors.pack_blocks, packing), parts)
         room = max(EXACT_COLUMNS, coefficient_room(self._spark, options, owned=True))
         # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
-        may_keep = survey.margins > room / 2
+        may_keep = options.method != "reml" and survey.margins > room / 2
         self._blocks = cache(self._by_block(packed) if may_keep else packed)
         self._shelf = Shelf(uuid.uuid4().hex)
         self._parts_read: Counter[str] = Counter()

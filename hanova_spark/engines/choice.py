@@ -42,12 +42,24 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
     if name == "auto":
         name, reason = choose(survey, options)
     log.info("Engine: %s, because %s", name, reason)
+    if options.method == "reml" and name != "memory" and options.engine != "sql":
+        _warn_of_a_small_driver(survey, options)
     if name == "sql":
         return name, SqlEngine(rows, options, survey)
     if name == "blocks":
         return name, BlocksEngine(rows, options, survey)
     cells = rows.pool(options.cell_columns, extra_columns(options))
     return name, MemoryEngine(cells.to_local(), options)
+
+
+def _warn_of_a_small_driver(survey: Survey, options: Options) -> None:
+    from hanova_spark.engines.survey import coefficient_room
+
+    if not survey.blocks_fit(coefficient_room(survey.rows.sparkSession, options)):
+        log.warning(
+            "REML on blocks holds every coefficient on the driver, and sql is many times slower. "
+            "Raise spark.driver.memory to 2.5 GB for each million coefficients."
+        )
 
 
 def choose(survey: Survey, options: Options) -> tuple[str, str]:
@@ -65,6 +77,6 @@ def choose(survey: Survey, options: Options) -> tuple[str, str]:
     size = f"about {survey.cells:,.0f} cells"
     if survey.cells <= cell_room and survey.margins <= room:
         return "memory", f"{size} and their coefficients fit {driver}"
-    if survey.shared_margins_fit(room):
+    if survey.blocks_fit(room):
         return "blocks", f"{size} are better left on the executors, with {driver}"
-    return "sql", f"the coefficients outside the largest factor's terms would not fit {driver}"
+    return "sql", f"the coefficients that blocks would leave there exceed {driver}"

@@ -18,7 +18,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
@@ -28,16 +27,24 @@ from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, term_id
 from hanova_spark.engines.spark.compile import to_sql
-from hanova_spark.engines.spark.frame import SparkFrame, is_broadcastable
-from hanova_spark.engines.spark.session import collect_arrow, cores, create_frame
+from hanova_spark.engines.spark.frame import SparkFrame
+from hanova_spark.engines.spark.margins import (
+    Known,
+    by_lead,
+    column_totals,
+    family_members,
+    join_sides,
+    margin_key,
+    on_driver,
+    rebalanced,
+    summand,
+)
+from hanova_spark.engines.spark.session import collect_arrow, cores
 from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
 from hanova_spark.engines.survey import Survey
 
 ONE_TASK_CELLS = 50_000  # below this, a shuffle costs more than a second core saves
 TASK_CELLS = 2_000_000
-LEVELS_IN_TASK = 20  # a level with a larger share of a task is dealt over all of them
-
-Known = Mapping[Expr, Sequence[str]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,7 @@ class SqlEngine:
         self._numbers = [*STATISTICS, *extra_columns(options)]
         self._names = (f"v{serial}" for serial in itertools.count())
         self._counts: dict[Term, int] = {}
+        self._families: dict[Design, DataFrame] = {}
 
         hashes = [f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self._labels)]
         key = f"xxhash64({', '.join(f'xxhash64({name})' for name in self._labels)}) AS key"
@@ -61,21 +69,21 @@ class SqlEngine:
         self._tasks = 1
         if survey.count > ONE_TASK_CELLS and survey.cells > ONE_TASK_CELLS:
             self._tasks = max(cores(pooled.sparkSession), math.ceil(survey.cells / TASK_CELLS))
-            pooled = _by_lead(pooled, survey, self._tasks)
+            pooled = by_lead(pooled, survey, self._tasks)
         self._cells = cache(without_plan(self._narrow(pooled))).coalesce(self._tasks)
 
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
-        if keep and keep[0].op == "mapped":
-            return [self._map(vector) for vector in keep], self.run(totals=totals)[1]
+        if keep and keep[0].op in ("mapped", "rebalance"):
+            return [self._transformed(keep[0])], []
         over_cells = [total for total in totals if total.design is None]
         over_margins = [total for total in totals if total.design is not None]
         sums: dict[Expr, Floats] = {}
         kept: list[Expr] = []
         if over_cells:
-            sums |= _add_up(*self._look_up(over_cells), over_cells)
-        if exprs := [*keep, *map(_summand, over_margins)]:
+            sums |= column_totals(*self._look_up(over_cells), over_cells)
+        if exprs := [*keep, *map(summand, over_margins)]:
             margins, known = self._margins(exprs)
             if keep:
                 margins, known = self._select(margins, exprs, known, "key", "term")
@@ -83,7 +91,7 @@ class SqlEngine:
                 margins = self._narrow(checkpoint.df)
                 kept = [stored(Stored(checkpoint, tuple(known[e])), e) for e in keep]
             if over_margins:
-                sums |= _add_up(margins, known, over_margins)
+                sums |= column_totals(margins, known, over_margins)
         return kept, [sums[total] for total in totals]
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
@@ -109,7 +117,7 @@ class SqlEngine:
     def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
         cells, known = self._look_up([values])
         v, w = to_sql(stack([values, weight]), known)
-        keys = [_margin_key(term) for term in design.terms]
+        keys = [margin_key(term) for term in design.terms]
         cells = cells.selectExpr(f"array({', '.join(keys)}) keys", f"{v} v", f"{w} w")
         pairs = cells.selectExpr("*", "posexplode(keys) AS (t, i)").selectExpr(
             "i", "v", "w", "explode(slice(keys, t + 1, size(keys))) AS j"
@@ -125,16 +133,13 @@ class SqlEngine:
         right[i[i == j]] = sums[i == j]
         return gram, right
 
-    def margin_labels(self, design: Design) -> None:
-        return None
-
     def margin_table(self, design: Design, **values: Expr) -> SparkFrame:
         def labelled(term: Term) -> str:
             labels = [
                 f"{name if factor in term else 'string(NULL)'} AS {name}"
                 for factor, name in enumerate(self._labels)
             ]
-            return f"struct({_margin_key(term)} AS key, {', '.join(labels)})"
+            return f"struct({margin_key(term)} AS key, {', '.join(labels)})"
 
         names = self._cells.selectExpr(f"inline(array({', '.join(map(labelled, design.terms))}))")
         margins, known = self._margins(list(values.values()))
@@ -148,17 +153,21 @@ class SqlEngine:
         columns = [f"{to_sql(value, known)[0]} AS {name}" for name, value in values.items()]
         return SparkFrame(cells.selectExpr(*self._labels, *columns)).lasting()
 
-    def _map(self, vector: Expr) -> Expr:
-        """Apply a function to the few margins of a small design, on the driver."""
-        (source,) = vector.args
+    def _transformed(self, vector: Expr) -> Expr:
+        """A vector whose every entry may depend on many of another's."""
+        (source,), design = vector.args, vector.design
+        assert design is not None
         margins, known = self._margins([source])
-        table = collect_arrow(self._select(margins, [source], known, "key", "term")[0])
-        key, term, *columns = table.sort_by("key").columns
-        result = vector.detail(np.column_stack([each.to_numpy() for each in columns]))
+        table = self._select(margins, [source], known, "key", "term")[0]
+        if vector.op == "mapped":
+            table = on_driver(table, vector.detail)
+        else:
+            if design not in self._families:
+                self._families[design] = cache(family_members(self._cells, design))
+            table = rebalanced(table, self._families[design], design, vector.detail)
         names = tuple(next(self._names) for _ in range(vector.width))
-        table = pa.table([key, term, *np.ascontiguousarray(result.T)], ["key", "term", *names])
-        df = create_frame(self._cells.sparkSession, table).coalesce(1)
-        return stored(Stored(passing_checkpoint(df), names), vector)
+        checkpoint = passing_checkpoint(self._narrow(table).toDF("key", "term", *names))
+        return stored(Stored(checkpoint, names), vector)
 
     def _look_up(self, exprs: Sequence[Expr]) -> tuple[DataFrame, Known]:
         """The cells, with the columns of every Zδ in the expressions."""
@@ -172,10 +181,11 @@ class SqlEngine:
                 F.expr("first(term) AS term"),
                 *(F.expr(f"first({sql}) AS c{j}") for j, sql in enumerate(to_sql(delta, found))),
             )
+            counts = dict(zip(design.terms, self.margin_counts(design), strict=True))
             by_term = []
-            for term, table in self._join_sides(design, coefficients, delta.width).items():
+            for term, table in join_sides(coefficients, counts, delta.width).items():
                 key, *own = (next(self._names) for _ in range(1 + delta.width))
-                matches = F.expr(f"{_margin_key(term)} = {key}")
+                matches = F.expr(f"{margin_key(term)} = {key}")
                 cells = cells.join(table.toDF(key, *own), matches, "left")
                 by_term.append(own)
             combine = {
@@ -187,28 +197,13 @@ class SqlEngine:
             ]
         return cells, known
 
-    def _join_sides(self, design: Design, table: DataFrame, width: int) -> dict[Term, DataFrame]:
-        """Small terms share one broadcast table. A large term is joined by a shuffle."""
-        counts = dict(zip(design.terms, self.margin_counts(design), strict=True))
-        by_size = sorted(counts, key=counts.__getitem__)
-        # Rows of a few numbers take a small part of the room that rows of labels do.
-        sizes = np.cumsum([counts[term] for term in by_size]) * (4 + width) / 25
-        small = [t for t, size in zip(by_size, sizes, strict=True) if is_broadcastable(table, size)]
-
-        def rows_of(terms: Sequence[Term], hint: str) -> DataFrame:
-            chosen = ", ".join(str(term_id(term)) for term in terms)
-            return table.where(f"term IN ({chosen})").drop("term").hint(hint)
-
-        shared = dict.fromkeys(small, rows_of(small, "broadcast")) if small else {}
-        return shared | {term: rows_of([term], "merge") for term in by_size[len(small) :]}
-
     def _table_sums(self, design: Design, scatters: Sequence[Expr]) -> tuple[DataFrame, Known]:
         """Each margin's ``key`` and ``term``, with the columns of every Z'v in ``scatters``."""
         values = [scatter.args[0] for scatter in scatters]
         cells, known = self._look_up(values)
         only = {scatter.detail.only for scatter in scatters} - {None}
         terms = list(only) or design.terms
-        margins = ", ".join(f"{term_id(term)}L, {_margin_key(term)}" for term in terms)
+        margins = ", ".join(f"{term_id(term)}L, {margin_key(term)}" for term in terms)
         cells, known = self._select(cells, values, known, *self._hash_columns())
         each_margin = cells.selectExpr("*", f"stack({len(terms)}, {margins}) AS (term, margin)")
 
@@ -259,36 +254,3 @@ class SqlEngine:
 
     def _hash_columns(self) -> list[str]:
         return [f"hash_{factor}" for factor in range(len(self._labels))]
-
-
-def _by_lead(cells: DataFrame, survey: Survey, tasks: int) -> DataFrame:
-    """Sorted by the largest factor, most look-ups and sums stay within the processor's cache."""
-    lead = F.col(f"hash_{survey.lead}")
-    oversized = survey.lead_levels_above(survey.cells / tasks / LEVELS_IN_TASK)
-    home = F.when(lead.isin(*oversized), F.col("key")).otherwise(lead) if oversized else lead
-    return cells.repartition(tasks, home).sortWithinPartitions(lead)
-
-
-def _margin_key(term: Term) -> str:
-    return f"xxhash64({term_id(term)}L{''.join(f', hash_{factor}' for factor in term)})"
-
-
-def _summand(total: Expr) -> Expr:
-    return total.args[0] if total.op == "term_sums" else total
-
-
-def _add_up(df: DataFrame, known: Known, totals: Sequence[Expr]) -> dict[Expr, Floats]:
-    summands = list(map(_summand, totals))
-    sums = [f"sum({sql})" for summand in summands for sql in to_sql(summand, known)]
-    if any(total.op == "term_sums" for total in totals):
-        rows = df.groupBy("term").agg(*map(F.expr, sums)).collect()
-    else:
-        rows = df.selectExpr("0", *sums).collect()
-    terms, values = [row[0] for row in rows], np.array([row[1:] for row in rows], dtype=float)
-    ends = np.cumsum([summand.width for summand in summands])
-    return {
-        total: own[list(map(terms.index, total.detail))].ravel()
-        if total.op == "term_sums"
-        else own.sum(axis=0)
-        for total, own in zip(totals, np.hsplit(values, ends[:-1]), strict=True)
-    }

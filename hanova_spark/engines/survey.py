@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from hanova_spark.core.fitting import width_needed
 from hanova_spark.core.options import Options
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Term, label_columns
 from hanova_spark.engines.spark.frame import SparkFrame
 from hanova_spark.engines.spark.session import driver_bytes
 from hanova_spark.engines.spark.storage import cache
@@ -27,8 +27,7 @@ def coefficient_room(spark: SparkSession, options: Options, owned: bool = False)
     """How many coefficients the driver can hold during a solve."""
     width = width_needed(options)
     room = driver_bytes(spark) * 0.5 / BYTES_PER_COEFFICIENT / width
-    # REML's best preconditioner needs every coefficient in one place, which is worth the traffic.
-    return min(room, MOST_OWNED_ON_DRIVER / width) if owned and options.method != "reml" else room
+    return min(room, MOST_OWNED_ON_DRIVER / width) if owned else room
 
 
 class Survey:
@@ -37,6 +36,7 @@ class Survey:
     def __init__(self, rows: SparkFrame, count: int, options: Options) -> None:
         self.rows, self.count, self.options = rows.df, count, options
         self.factors = range(len(options.factors))
+        self._is_counted = False
 
     @property
     def cells(self) -> float:
@@ -53,9 +53,16 @@ class Survey:
         """An upper bound on the number of coefficients."""
         return sum(map(self._most, self.options.model_terms))
 
-    def shared_margins_fit(self, room: float) -> bool:
-        """Whether the margins that no single block owns are few enough for the driver."""
+    def blocks_fit(self, room: float) -> bool:
+        """Whether the margins that the blocks engine must hold on the driver are few enough.
+
+        Those are the ones that no single block owns or, for REML's preconditioner, all of them.
+        """
         terms = [term for term in self.options.model_terms if len(term) < len(self.factors)]
+        if self.options.method == "reml":
+            if sum(map(self._most, terms)) > room and not self._is_counted:
+                self._count(terms)
+            return sum(map(self._most, terms)) <= room
         without_lead = [term for term in terms if self.lead not in term]
         beside_lead = [tuple(set(term) - {self.lead}) for term in terms if self.lead in term]
         split = len(self.lead_levels_above(LARGE_LEVEL))
@@ -73,6 +80,12 @@ class Survey:
         return tuple(
             sorted(row[0] for row in sizes.where(F.col("count") > cells / every).collect())
         )
+
+    def _count(self, terms: Sequence[Term]) -> None:
+        """Replace the sample's loose bounds by close estimates, from a pass over all rows."""
+        counts = [f"approx_count_distinct(xxhash64({', '.join(label_columns(J))}))" for J in terms]
+        self._bounds.update(zip(terms, self.rows.selectExpr(*counts).collect()[0], strict=True))
+        self._is_counted = True
 
     def _most(self, term: Term) -> float:
         product = math.prod(self._bounds[factor,] for factor in term)

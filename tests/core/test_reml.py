@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from hanova_spark import HanovaError
-from hanova_spark.core.reml import fitting, inverses
-from hanova_spark.engines import blocks
+from hanova_spark.core.reml import dense as small
+from hanova_spark.core.reml import fitting, mixed
 from hanova_spark.engines.packed import packing
 from hanova_spark.model import updating
 from hanova_spark.model.intervals import Interval
@@ -25,7 +25,7 @@ REML = {"method": "reml", "tol": 1e-8}
 @pytest.fixture(params=["dense", "cg"])
 def either_solver(request, monkeypatch):
     if request.param == "cg":
-        monkeypatch.setattr(inverses, "DENSE_COLUMNS", 0)
+        monkeypatch.setattr(small, "DENSE_COLUMNS", 0)
 
 
 def variances_of(model):
@@ -169,29 +169,25 @@ def test_a_seed_fixes_the_result_on_every_engine(spark, monkeypatch, name):
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("where", ["blocks", "executors", "sql"])
-def test_conjugate_gradients_on_spark(spark, monkeypatch, where):
-    monkeypatch.setattr(inverses, "DENSE_COLUMNS", 0)
+@pytest.mark.parametrize("name", ["blocks", "sql"])
+def test_conjugate_gradients_on_spark(spark, monkeypatch, name):
+    monkeypatch.setattr(small, "DENSE_COLUMNS", 0)
     monkeypatch.setattr(packing, "BLOCK_CELLS", 12)
-    if where == "executors":
-        monkeypatch.setattr(blocks, "EXACT_COLUMNS", 0)
-        monkeypatch.setattr(blocks, "coefficient_room", lambda *_, **__: 0)
-    if where != "blocks":  # these two have only the diagonal, and equal steps show any difference
-        monkeypatch.setattr(inverses.Nesting, "at", lambda *_: None)
-    options, rows = few_columns(monkeypatch) | {"max_iter": 2, "tol": 0.99}, random_rows(4)
-    model = Runner("sql" if where == "sql" else "blocks", spark).fit(rows, **options)
+    options, rows = few_columns(monkeypatch) | {"terms": "a,b,a:b"}, random_rows(4)
+    options |= {"max_iter": 2, "tol": 0.99}  # stopped early, so that any unequal step shows
+    model = Runner(name, spark).fit(rows, **options)
     assert_same_fit(model, rows, options, 1e-8)
 
 
-def test_nesting_shortens_the_solves(memory, monkeypatch, caplog):
-    monkeypatch.setattr(inverses, "DENSE_COLUMNS", 0)
+def test_rebalancing_shortens_the_solves(memory, monkeypatch, caplog):
+    monkeypatch.setattr(small, "DENSE_COLUMNS", 0)
     rows, passes, fits = random_rows(5, (12, 6, 5), rows=20_000), [], []
     caplog.set_level("DEBUG", "hanova_spark")
     for _ in range(2):
         caplog.clear()
         fits.append(variances_of(memory.fit(rows, method="reml", tol=1e-6)))
         passes.append(sum(hasattr(record, "tol") for record in caplog.records))
-        monkeypatch.setattr(inverses.Nesting, "at", lambda *_: None)
+        monkeypatch.setattr(mixed.RidgeEquations, "update", mixed.Equations.update)
     assert_allclose(*fits, rtol=0.02, atol=1e-3)
     assert passes[0] < passes[1] / 2
 

@@ -27,7 +27,7 @@ DRAWS = (500_000, 16, 64)
 LEAST_WIDTH = SIMULATIONS[1] + 1
 WIDTH = (1_000_000, LEAST_WIDTH, 64)
 FIRST_DRAW = 64  # the simulations take the numbers below
-DRAW_TOL = 1e-2
+DRAW_TOL = 1e-3
 ALIKE = 0.995  # a correlation of information above which two variances are hard to tell apart
 
 

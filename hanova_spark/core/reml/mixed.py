@@ -12,7 +12,7 @@ those of the terms, then v_cell, then σ².
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,7 +20,7 @@ from hanova_spark.core.cells import key, n
 from hanova_spark.core.expr import Design, Expr, Floats, Operand, signs
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine
-from hanova_spark.core.reml.inverses import DenseInverse, Nesting
+from hanova_spark.core.reml.dense import DenseInverse
 from hanova_spark.core.solvers import Convergence, Equations, Stopping, conjugate_gradients
 
 CELL, NOISE = -2, -1  # places among the variances
@@ -68,7 +68,7 @@ class RidgeEquations(Equations):
     ridge: Expr
     start: Expr
     known_diagonal: Expr  # with the ridge; 0 holds an effect at 0
-    rebalance: Callable[[Expr], Expr] | None
+    variances: Floats  # of the terms
 
     def times(self, delta: Expr, only: object = None) -> Expr:
         return super().times(delta) + self.ridge * delta
@@ -83,9 +83,11 @@ class RidgeEquations(Equations):
     def diagonal(self) -> Expr:
         return self.known_diagonal
 
-    def update(self, residual: Expr, diagonal: Expr) -> Expr:
-        step = residual / diagonal
-        return step + self.rebalance(residual) if self.rebalance else step
+    def update(self, engine: Engine, r: Expr, D: Expr, size: Floats) -> tuple[Expr, Floats]:
+        # μ has no ridge, so it gives way far more readily than any term.
+        moves = self.design.rebalance(r, [1e4 * self.variances.sum(), *self.variances])
+        z = r / D + engine.run(keep=[moves])[0][0]
+        return z, engine.run(totals=[r * z])[1][0]
 
 
 @dataclass(frozen=True)
@@ -100,11 +102,6 @@ class Solver:
     @cached_property
     def is_dense(self) -> bool:
         return DenseInverse.suits(self.engine.margin_counts(self.Z))
-
-    @cached_property
-    def nesting(self) -> Nesting | None:
-        labels = self.engine.margin_labels(self.Z)
-        return None if labels is None else Nesting(self.Z, labels)
 
 
 class Mixed:
@@ -128,7 +125,6 @@ class Mixed:
     def solve(self, response: Response, start: Expr, name: str, tol: float) -> Expr:
         """b̂ for each column. ``tol`` is relative to the residual at the start."""
         solver, ridge = self.solver, 1 / self.v
-        nesting = None if solver.is_dense else solver.nesting
         equations = RidgeEquations(
             self.Z,
             self.W,
@@ -136,7 +132,7 @@ class Mixed:
             ridge,
             self.is_fitted * start,
             self.is_fitted * (self.D + ridge),
-            nesting.at(self.variances[:CELL]) if nesting else None,
+            self.variances[:CELL],
         )
         if solver.is_dense:
             return self._dense.solve(

@@ -19,6 +19,7 @@ from hanova_spark.engines.local.codes import Codes
 from hanova_spark.engines.local.evaluate import Evaluator
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed import work
+from hanova_spark.engines.packed.families import Families
 from hanova_spark.engines.packed.packing import Block, Packing
 from hanova_spark.engines.packed.passes import KEPT, Context, Layout, Output, Stored
 
@@ -47,6 +48,7 @@ class PackedEngine(ABC):
         self._first_blocks: dict[Design, Codes] = {}
         self._shared_terms: dict[Design, Codes] = {}
         self._margin_columns: dict[Design, dict[str, Codes]] = {}
+        self._families: dict[Design, Families] = {}
 
         parts = [f"margins_{number}" for number in range(len(packing.designs))]
         census = self._reduce(work.Census(len(parts)), Reads(parts), ["min", "min"])
@@ -90,6 +92,8 @@ class PackedEngine(ABC):
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
+        if keep and keep[0].op == "rebalance":
+            return [self._rebalanced(keep[0])], []
         scatters = find([*keep, *totals], "scatter")
         far_keep = [expr for expr in keep if not self._on_driver(expr)]
         far_totals = [expr for expr in totals if not self._on_driver(expr)]
@@ -133,17 +137,6 @@ class PackedEngine(ABC):
             for part, vector in zip(parts, like, strict=True)
         ]
 
-    def margin_labels(self, design: Design) -> Codes | None:
-        layout = self._layouts[design]
-        if layout.owned_starts is None:
-            return None
-        parts = ["labels", f"index_{layout.number}", f"margins_{layout.number}"]
-        task = work.MarginLabels(Context({design: layout}, {}), design)
-        hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
-        for rows, found in self._reduce(task, Reads(parts), []).notes.values():
-            hashes[rows] = found
-        return np.column_stack([self._margin_column(design, "term").astype(np.int64), hashes])
-
     def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
         (sums,), _ = self.run(keep=[design.margin_sums(values)])
         layout = self._layouts[design]
@@ -167,6 +160,21 @@ class PackedEngine(ABC):
         context, reads = self._context(list(values.values()))
         reads = Reads([*reads.parts, "labels"], reads.stored)
         return self._frame(work.CellRows(context, values), reads, [*self.packing.labels, *values])
+
+    def _rebalanced(self, moves: Expr) -> Expr:
+        design = moves.design
+        assert design is not None
+        if design not in self._families:
+            layout = self._layouts[design]
+            parts = ["labels", f"index_{layout.number}", f"margins_{layout.number}"]
+            task = work.MarginLabels(Context({design: layout}, {}), design)
+            hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
+            for rows, found in self._reduce(task, Reads(parts), []).notes.values():
+                hashes[rows] = found
+            self._families[design] = Families(design, self._margin_column(design, "term"), hashes)
+        residual = self._held(design, {}).full(moves.args[0])
+        held = self._families[design].rebalance(residual, moves.detail)
+        return stored(Stored(next(self._names), held), moves)
 
     def _on_driver(self, expr: Expr) -> bool:
         return expr.design is not None and self._layouts[expr.design].owned_starts is not None
