@@ -63,6 +63,8 @@ def ridge() -> None:
     for name, session in (("memory", None), ("blocks", spark)):
         run = fit(train, session, engine=name, **automatic)
         record(f"ridge-{name}", seconds=run.seconds, rmse=rmse(predictions(run.model, test)))
+    run = fit(train, **automatic, method="reml", draws=0)
+    record("ridge-reml", seconds=run.seconds, rmse=rmse(predictions(run.model, test)))
     mllib(spark, train, test, total_weight=n[:cut].sum())
     spark.stop()
 

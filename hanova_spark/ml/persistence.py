@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 from pyspark.ml import Model as SparkModel
 from pyspark.ml.util import MLReader, MLWritable, MLWriter
@@ -35,7 +35,7 @@ class FittedStage(SparkModel, FitParams, MLWritable):
         return _Writer(self)
 
     @classmethod
-    def read(cls) -> MLReader[Self]:
+    def read(cls) -> MLReader[Any]:
         return _Reader(cls)
 
     def _table(self, dataset: DataFrame) -> Table:
