@@ -7,7 +7,8 @@ HERE = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "hanova_spark/__init__.py").read_text())[0]
 
 SKLEARN = ["scikit-learn>=1.6"]
-TEST = [*SKLEARN, "pytest>=8", "chispa>=0.10", "hypothesis>=6.100", "psutil", "pytest-xdist"]
+XLSX = ["openpyxl>=3.1"]
+TEST = [*SKLEARN, *XLSX, "pytest>=8", "chispa>=0.10", "hypothesis>=6.100", "psutil", "pytest-xdist"]
 
 setup(
     name="hanova-spark",
@@ -31,6 +32,7 @@ setup(
     ],
     extras_require={
         "sklearn": SKLEARN,
+        "xlsx": XLSX,
         "connect": ["pyspark[connect]"],
         "test": TEST,
         "dev": [*TEST, "ruff>=0.17,<0.18", "mypy>=2.5,<2.6", "types-PyYAML", "build"],

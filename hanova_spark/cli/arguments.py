@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+import codecs
+import string
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,6 +13,7 @@ from typing import Any
 from hanova_spark.core import values
 from hanova_spark.core.errors import HanovaError, suggest
 from hanova_spark.core.options import Option
+from hanova_spark.io.source import DATE_ORDERS, DELIMITERS, FORMATS
 
 REQUIRED = object()
 POSITIONAL = ("input", "step")
@@ -33,6 +36,31 @@ def _conditions(value: Any) -> dict[str, Any]:
     return conditions
 
 
+def _encoding(value: Any) -> str:
+    try:
+        name = codecs.lookup(str(value)).name.removesuffix("-sig")
+        is_usable = name.startswith(("utf-16", "utf-32")) or ",\n".encode(name) == b",\n"
+    except (LookupError, UnicodeError):
+        is_usable = False
+    if not is_usable:
+        raise ValueError("the name of an encoding, such as utf-8, utf-16, cp1252 or shift_jis")
+    return name
+
+
+def _delimiter(value: Any) -> str:
+    mark = (DELIMITERS | {"\\t": "\t"}).get(str(value), str(value))
+    if mark not in {*string.punctuation, *"\t\x01\x1f"} - {'"'}:
+        raise ValueError(f"{', '.join(DELIMITERS)}, or one punctuation mark")
+    return mark
+
+
+def _decimal(value: Any) -> str:
+    mark = {"point": ".", "comma": ","}.get(str(value), str(value))
+    if mark not in (".", ","):
+        raise ValueError("point or comma")
+    return mark
+
+
 def switch(name: str, help: str) -> Option:
     return Option(name, False, _on_or_off, "", help)
 
@@ -42,14 +70,35 @@ INPUT = Option(
     REQUIRED,
     values.name,
     "INPUT",
-    "CSV, Parquet, JSON Lines or ORC, as a file, a folder or a URI; or table:NAME",
+    "CSV, xlsx, Parquet, JSON Lines or ORC, as a file, a folder or a URI; or table:NAME",
 )
 FORMAT = Option(
     "format",
     None,
-    values.one_of("csv", "parquet", "json", "orc"),
-    "csv|parquet|json|orc",
+    values.one_of(*FORMATS),
+    "|".join(FORMATS),
     "the input's format (default: from its name)",
+)
+# Each is a field of Source, and is found from the file unless it is given.
+READING = (
+    FORMAT,
+    Option("encoding", None, _encoding, "NAME", "a CSV's encoding, such as cp1251"),
+    Option("delimiter", None, _delimiter, "|".join(DELIMITERS), "a CSV's, or any other mark"),
+    Option("header_row", None, values.whole(1), "N", "the line or row with the column names"),
+    Option("sheet", None, values.name, "NAME", "a workbook's sheet, by name or by number from 1"),
+    Option(
+        "decimal", None, _decimal, "point|comma", "the decimal mark; the other is for thousands"
+    ),
+    Option(
+        "date_order",
+        None,
+        values.one_of(*DATE_ORDERS),
+        "|".join(DATE_ORDERS),
+        "read labels such as 03/04/2024 as dates (default: keep them as text)",
+    ),
+)
+NO_FORMULA_GUARD = switch(
+    "no_formula_guard", "in a .csv, put no apostrophe before text that looks like a formula"
 )
 MODEL = Option("model", REQUIRED, values.name, "DIR", "the model's folder")
 VERSION = Option("model_version", None, values.whole(1), "N", "use this version, not the latest")

@@ -13,14 +13,14 @@ from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
-from hanova_spark.cli.arguments import FORMAT, INPUT, JSON, MODEL, VERSION
+from hanova_spark.cli.arguments import INPUT, JSON, MODEL, READING, VERSION
 from hanova_spark.cli.console import aligned
 from hanova_spark.cli.predict import ENGINE
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import counted
 
 USAGE = "INPUT --model DIR [options]"
-ARGUMENTS = {"arguments": (INPUT, FORMAT, MODEL, VERSION, JSON, ENGINE)}
+ARGUMENTS = {"arguments": (INPUT, MODEL, VERSION, JSON, ENGINE), "reading": READING}
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
@@ -29,7 +29,8 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
 
     spark = runtime.spark_if_needed([args.input, args.model], [])
     version, model = ModelStore(args.model, spark).open(args.model_version)
-    report = evaluate(model, runtime.read(args.input)) | {"version": version.number}
+    rows = runtime.read(args.input, factors=model.summary.options.factors)
+    report = evaluate(model, rows) | {"version": version.number}
     print(json.dumps(report, indent=2, allow_nan=False) if args.json else describe(report))
     return report
 

@@ -29,12 +29,12 @@ class Failure:
 
 # Spark reads lazily, so a fault in a file surfaces deep inside some later job.
 _BAD_INPUT = (
-    (r"Not UTF-8: (.*?)(?: SQLSTATE|\n|$)", "the text {!r} is not UTF-8. Save the file as UTF-8."),
-    (r"Malformed CSV record: ?(.*)", "a row has too many or too few fields: {}"),
     (r"MALFORMED_RECORD_IN_PARSING\S* (.*)", "a row does not fit the file's columns. {}"),
     (r"(Malformed records are detected.*)", "{}"),
-    (r"CSV header does not conform to the schema.\s*(.*)", "its parts have different headers. {}"),
-    (r"(Number of column in CSV header .*)", "its parts have different headers. {}"),
+    (
+        r"(Unexpected end of input stream|incorrect (?:header|data) check|not a gzip file)",
+        "it is damaged or cut short: {}",
+    ),
     (r"(\S+ is not a Parquet file.*)", "{}"),
     (r"(could not verify page integrity.*|Checksum error.*)", "it is damaged: {}"),
     (r"(?:CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS)\S* (.*)", "{}"),
@@ -57,6 +57,8 @@ def explain_failure(error: Exception) -> Failure | None:
             file = re.search(r"reading file (\S+?)\.?\s", text)
             place = file[1] if file else "the input"
             return Failure(f"Cannot read {place}: {message.format(found[1][:300])}", 2)
+    if charset := re.search(r"Unsupported(?:Charset|Encoding)Exception: (\S+)|`charset`.*", text):
+        return Failure(f"Java lacks the --encoding ({charset[0][:200]}). Save it as UTF-8.", 2)
     if missing := re.search(r"No module named '(\w+)", text):
         return Failure(
             f"The executors' Python lacks {missing[1]}. Install hanova-spark there, send it with "

@@ -12,7 +12,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from hanova_spark.cli import publishing
-from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL
+from hanova_spark.cli.arguments import INPUT, MODEL, READING
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.cli.show import describe
 from hanova_spark.core.options import OPTIONS, Options
@@ -21,7 +21,8 @@ log = logging.getLogger(__name__)
 
 USAGE = "INPUT --factors A,B,C --response COLUMN --model DIR [options]"
 ARGUMENTS = {
-    "files": (INPUT, FORMAT, MODEL),
+    "files": (INPUT, MODEL),
+    "reading": READING,
     "the model": tuple(OPTIONS.values()),
     "saving": (publishing.BATCH_ID, *publishing.SAVING),
 }
@@ -38,7 +39,7 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     store.check_writable()
     before = max(store.numbers(), default=0)
     with publishing.checkpointing(args, runtime) as checkpoints:
-        model = fit(runtime.read(args.input), options, checkpoints)
+        model = fit(runtime.read(args.input, factors=options.factors), options, checkpoints)
         model = with_batch(model, Batch(args.batch_id, args.date))
         publishing.require_convergence(model, args)
         number = store.save(model, action="fit")

@@ -18,7 +18,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from hanova_spark.cli import publishing
-from hanova_spark.cli.arguments import FORMAT, MODEL, REQUIRED
+from hanova_spark.cli.arguments import MODEL, NO_FORMULA_GUARD, READING, REQUIRED
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
 from hanova_spark.core.options import OPTIONS, Option
@@ -38,9 +38,10 @@ ARGUMENTS = {
         Option("step", REQUIRED, values.one_of(*STEPS), "STEP", ", ".join(STEPS)),
         replace(publishing.DATE, default=REQUIRED, help="the day, which is also the batch's id"),
         *PATHS,
-        FORMAT,
+        NO_FORMULA_GUARD,
         publishing.KEEP,
     ),
+    "reading": READING,
     "the checks": (
         Option("min_rows", 1, values.whole(1), "N", "the fewest usable rows in a batch"),
         Option(

@@ -13,7 +13,8 @@ from hanova_spark.cli.fit import options_of
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.cli.update import changed_options
 from hanova_spark.core.errors import HanovaError, counted
-from hanova_spark.core.rows import read_rows
+from hanova_spark.core.options import Options
+from hanova_spark.core.rows import Table, read_rows
 from hanova_spark.io.files import replace_text
 from hanova_spark.model.evaluation import evaluate
 from hanova_spark.model.store import ModelStore, VersionTaken
@@ -34,8 +35,7 @@ class Night:
         self.base = self.store.version() if self.store.numbers() else None
 
     def check(self) -> dict[str, Any]:
-        options = self.base.summary.options if self.base else options_of(self.args)
-        _, counts = read_rows(self.runtime.read(self.args.batch), options)
+        _, counts = read_rows(self._read(self.args.batch), self._options())
         findings = {"rows": counts.used, "rows_missing_response": counts.missing_response}
         if counts.used < self.args.min_rows:
             found = counted(counts.used, "usable row")
@@ -47,7 +47,7 @@ class Night:
     def candidate(self) -> dict[str, Any]:
         if self._is_published():
             return {"already_applied": True}
-        rows = self.runtime.read(self.args.batch)
+        rows = self._read(self.args.batch)
         saving = SimpleNamespace(checkpoint=f"{self.folder}/checkpoint", allow_unconverged=False)
         with publishing.checkpointing(saving, self.runtime) as checkpoints:
             if self.base is None:
@@ -66,7 +66,7 @@ class Night:
             return {"already_applied": True}
         self.draft.files.delete(self._pass_path())
         version, candidate = self.draft.open()
-        holdout = self.runtime.read(self.args.holdout)
+        holdout = self.runtime.read(self.args.holdout, factors=candidate.summary.options.factors)
         report = evaluate(candidate, holdout)
         rival, rmse = "the grand mean", report["baselines"]["grand_mean"]["rmse"]
         if self.base is not None:
@@ -109,6 +109,12 @@ class Night:
         chosen = {"input": self.args.to_score, "output": self.args.scores}
         plain = {"model_version": None, "explain": False, "output_prefix": ""}
         return predict.run(SimpleNamespace(**vars(self.args), **chosen, **plain), self.runtime)
+
+    def _options(self) -> Options:
+        return self.base.summary.options if self.base else options_of(self.args)
+
+    def _read(self, path: str) -> Table:
+        return self.runtime.read(path, factors=self._options().factors)
 
     def _pass_path(self) -> str:
         """Names the tables of the candidate that passed, so that no other can be published."""

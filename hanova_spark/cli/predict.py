@@ -14,10 +14,11 @@ from types import SimpleNamespace
 from typing import Any
 
 from hanova_spark.cli.arguments import (
-    FORMAT,
     INPUT,
     MODEL,
+    NO_FORMULA_GUARD,
     OUTPUT_PREFIX,
+    READING,
     REQUIRED,
     VERSION,
     switch,
@@ -39,8 +40,9 @@ ENGINE = replace(OPTIONS["engine"], help="memory works in this process; blocks a
 EXPLAIN = switch("explain", "add each level's running estimate and each term's contribution")
 USAGE = "INPUT --model DIR --output PATH [options]"
 ARGUMENTS = {
-    "files": (INPUT, FORMAT, MODEL, VERSION),
-    "output": (OUTPUT, EXPLAIN, OUTPUT_PREFIX, ENGINE),
+    "files": (INPUT, MODEL, VERSION),
+    "reading": READING,
+    "output": (OUTPUT, EXPLAIN, OUTPUT_PREFIX, NO_FORMULA_GUARD, ENGINE),
 }
 
 
@@ -55,11 +57,11 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     version, model = ModelStore(args.model, spark).open(args.model_version)
     scored = predict(
         model,
-        runtime.read(args.input, ordered=in_order),
+        runtime.read(args.input, ordered=in_order, factors=model.summary.options.factors),
         names={name: args.output_prefix + name for name in ("prediction", "cell_weight")},
         cure="Give the added columns a prefix with --output-prefix.",
         explain_prefix=args.output_prefix if args.explain else None,
     )
-    write_table(scored, args.output, spark)
+    write_table(scored, args.output, spark, guard_formulas=not args.no_formula_guard)
     log.info("Wrote %s", args.output)
     return {"version": version.number, "output": args.output}

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import ExitStack
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
+from hanova_spark.cli.arguments import READING
 from hanova_spark.cli.launch import is_submitted, start_spark
-from hanova_spark.io.files import is_local_path
-from hanova_spark.io.source import CATALOG, Source, is_small_and_local
+from hanova_spark.io.files import is_local_path, local_path
+from hanova_spark.io.source import CATALOG, Source, format_by_name, is_small_and_local
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -31,6 +33,8 @@ class Runtime(ExitStack):
         is_small = is_here and (engine == "memory" or all(map(is_small_and_local, reads)))
         if is_small and engine in ("auto", "memory") and not (self.args.master or is_submitted()):
             return self.spark
+        if is_here and not is_small:
+            self._check_large_files(reads)
         return self.require_spark(uses_catalog)
 
     def require_spark(self, catalog: bool = False) -> SparkSession:
@@ -44,8 +48,10 @@ class Runtime(ExitStack):
             self.callback(self.spark.stop)
         return self.spark
 
-    def read(self, path: str, ordered: bool = False) -> Table:
-        source = Source(path, self.args.format)
+    def read(self, path: str, ordered: bool = False, factors: Sequence[str] = ()) -> Table:
+        """``factors`` tell the header from a title, and the sheet that is meant from others."""
+        given = {option.name: getattr(self.args, option.name, None) for option in READING}
+        source = Source(path, factors=tuple(factors), **given)
         if self.spark is None:
             from hanova_spark.io.read_local import read_local
 
@@ -53,3 +59,12 @@ class Runtime(ExitStack):
         from hanova_spark.io.read_spark import read_spark
 
         return read_spark(source, self.spark, ordered)
+
+    def _check_large_files(self, paths: Sequence[str]) -> None:
+        """A file may be large only because it is no table. That needs no JVM to find out."""
+        from hanova_spark.io.csv_local import check_start
+
+        for path in paths:
+            kind = getattr(self.args, "format", None) or format_by_name(path)
+            if kind in ("csv", "json") and local_path(path).is_file():
+                check_start(local_path(path), path)

@@ -13,7 +13,15 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from hanova_spark.cli.arguments import MODEL, OUTPUT_PREFIX, REQUIRED, VERSION, WHERE, switch
+from hanova_spark.cli.arguments import (
+    MODEL,
+    NO_FORMULA_GUARD,
+    OUTPUT_PREFIX,
+    REQUIRED,
+    VERSION,
+    WHERE,
+    switch,
+)
 from hanova_spark.cli.console import aligned
 from hanova_spark.cli.predict import ENGINE, OUTPUT
 from hanova_spark.cli.runtime import Runtime
@@ -39,6 +47,7 @@ ARGUMENTS = {
             OUTPUT, default=None, help="write a .csv, .parquet, .jsonl or .orc, not the screen"
         ),
         OUTPUT_PREFIX,
+        NO_FORMULA_GUARD,
         ENGINE,
     ),
 }
@@ -56,7 +65,7 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     version, model = ModelStore(args.model, spark).open(args.model_version)
     table = tabulate(model, args.by, args.where, args.complete, args.max_rows, args.output_prefix)
     if args.output:
-        write_table(table, args.output, spark)
+        write_table(table, args.output, spark, guard_formulas=not args.no_formula_guard)
         log.info("Wrote %s", args.output)
     else:
         top = to_arrow_table(replace(table, frame=table.frame.limit(PRINTED_ROWS + 1))).to_pylist()

@@ -14,7 +14,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli import publishing
-from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL, REQUIRED
+from hanova_spark.cli.arguments import INPUT, MODEL, READING, REQUIRED
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.cli.show import describe
 from hanova_spark.core.options import OPTIONS
@@ -28,7 +28,8 @@ log = logging.getLogger(__name__)
 CHANGEABLE = ("half_life", "engine", "tol", "max_iter")
 USAGE = "INPUT --model DIR --batch-id ID [options]"
 ARGUMENTS = {
-    "files": (INPUT, FORMAT, MODEL, replace(publishing.BATCH_ID, default=REQUIRED)),
+    "files": (INPUT, MODEL, replace(publishing.BATCH_ID, default=REQUIRED)),
+    "reading": READING,
     "options that default to the model's own": tuple(
         replace(OPTIONS[name], default=None) for name in CHANGEABLE
     ),
@@ -55,7 +56,8 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
             with publishing.checkpointing(args, runtime) as checkpoints:
                 batch = Batch(args.batch_id, args.date)
                 options = changed_options(base.summary.options, args)
-                model = update(model, runtime.read(args.input), batch, options, checkpoints)
+                rows = runtime.read(args.input, factors=options.factors)
+                model = update(model, rows, batch, options, checkpoints)
                 publishing.require_convergence(model, args)
                 number = store.save(model, after=base.number, action="update")
         except VersionTaken:

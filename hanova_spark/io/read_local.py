@@ -3,83 +3,88 @@
 from __future__ import annotations
 
 import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
-from pyarrow import csv
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table
 from hanova_spark.engines.local.frame import local_table
 from hanova_spark.engines.local.values import to_arrow
-from hanova_spark.io.dialect import Dialect
+from hanova_spark.io import faults
+from hanova_spark.io.csv_local import read_csv, read_unpacked
+from hanova_spark.io.dialect import Sniffer, log_dialects
+from hanova_spark.io.encoding import line_at
+from hanova_spark.io.file_table import FileTable, Origin
 from hanova_spark.io.files import LocalFiles, local_path
+from hanova_spark.io.parts import partitions
 from hanova_spark.io.source import Source
-
-HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
-BLOCK_BYTES = 16 * 2**20  # the longest CSV row
+from hanova_spark.io.stacking import stack
 
 
 def read_local(source: Source) -> Table:
     sizes = LocalFiles().list(source.path)
     kind = source.format_of(sizes)
-    names = [name for name, size in sizes.items() if size]
-    if not names:
-        raise HanovaError(f"The input {source.path} is empty: it has no rows.")
-    parts = {name: _read_part(local_path(source.path), name, kind) for name in names}
-    first = parts[names[0]]
-    for name, part in parts.items():
-        if kind == "csv" and sorted(part.column_names) != sorted(first.column_names):
-            raise HanovaError(
-                f"In {source.path}, {name} has the columns {part.column_names}, but {names[0]} "
-                f"has {first.column_names}. Give every file the same columns."
-            )
+    files = {name: local_path(source.path) / name for name, size in sizes.items() if size}
+    if not files:
+        raise faults.empty(source.path)
+    if kind == "csv":
+        table, origin = _read_csv_files(source, files)
+    elif kind == "xlsx":
+        from hanova_spark.io.workbook import read_workbooks
+
+        table, origin = read_workbooks(source, files.items())
+    else:
+        table, origin = _read_typed_files(source, files, kind), Origin()
+    plain = local_table(table.column_names, table.columns, table.num_rows)
+    return FileTable(plain.names, plain.frame, source=source, origin=origin)
+
+
+def _read_csv_files(source: Source, files: Mapping[str, Path]) -> tuple[pa.Table, Origin]:
+    sniffer, parts, dialects, has_quotes = Sniffer(source), {}, {}, False
+    for name, file in files.items():
+        with _reading(file, "csv"):
+            if found := read_csv(file, name, sniffer):
+                parts[name], dialects[name], is_quoted = found
+                has_quotes |= is_quoted
+    log_dialects(source, dialects)
+    return stack(source, parts), Origin.of_csv(dialects, has_quotes)
+
+
+def _read_typed_files(source: Source, files: Mapping[str, Path], kind: str) -> pa.Table:
+    parts = []
+    for name, file in files.items():
+        with _reading(file, kind):
+            part = _READERS[kind](file)
+        for key, label in partitions(name).items():
+            if key not in part.column_names:
+                values = pa.repeat(pa.scalar(label, pa.string()), part.num_rows)
+                part = part.append_column(key, values)
+        parts.append(part)
     try:
-        table = (
-            pa.concat_tables(parts.values(), promote_options="permissive")
-            if len(parts) > 1
-            else first
-        )
+        return pa.concat_tables(parts, promote_options="permissive") if parts[1:] else parts[0]
     except pa.ArrowException as error:
         raise HanovaError(f"The files of {source.path} do not fit together: {error}") from None
-    return local_table(table.column_names, table.columns, table.num_rows)
 
 
-def _read_part(root: Path, name: str, kind: str) -> pa.Table:
-    file = root / name
+@contextmanager
+def _reading(file: Path, kind: str) -> Iterator[None]:
     try:
-        table = _READERS[kind](file)
-    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        rule = " It must be UTF-8, with commas, a header and equally many fields in every row."
-        raise HanovaError(
-            f"Cannot read {file} as {kind}: {error}.{rule * (kind == 'csv')}"
-        ) from None
-    for folder in name.split("/")[:-1]:
-        key, is_partition, value = map(unquote, folder.partition("="))
-        if is_partition and key not in table.column_names:
-            label = pa.scalar(None if value == HIVE_NULL else value, pa.string())
-            table = table.append_column(key, pa.repeat(label, table.num_rows))
-    return table
-
-
-def _read_csv(file: Path) -> pa.Table:
-    dialect = Dialect()
-    reading = csv.ReadOptions(use_threads=False, block_size=BLOCK_BYTES, encoding=dialect.encoding)
-    parsing = csv.ParseOptions(**dialect.arrow_options())
-    with csv.open_csv(file, reading, parsing) as opened:
-        as_text = dict.fromkeys(opened.schema.names, pa.string())
-    converting = csv.ConvertOptions(
-        column_types=as_text, null_values=[""], strings_can_be_null=True
-    )
-    return csv.read_csv(file, reading, parsing, converting)
+        yield
+    except UnicodeDecodeError as error:
+        line = line_at(error.object, error.start)
+        raise HanovaError(f"Line {line} of {file} is not UTF-8. Save the file as UTF-8.") from None
+    except (pa.ArrowException, OSError) as error:
+        raise HanovaError(f"Cannot read {file} as {kind}: {error}.") from None
 
 
 def _read_json(file: Path) -> pa.Table:
     # Arrow's reader refuses a column that mixes 3 and "3", and turns some text into times.
-    with pa.input_stream(file) as stream:
-        lines = stream.read().decode("utf-8-sig").split("\n")
+    lines = re.split(r"\r\n?|\n", read_unpacked(file, str(file)).decode("utf-8-sig"))
     records = []
     for number, line in enumerate(lines, 1):
         try:
@@ -117,4 +122,8 @@ def _read_orc(file: Path) -> pa.Table:
     return orc.ORCFile(file).read()
 
 
-_READERS = {"csv": _read_csv, "json": _read_json, "parquet": _read_parquet, "orc": _read_orc}
+_READERS: dict[str, Callable[[Path], pa.Table]] = {
+    "json": _read_json,
+    "parquet": _read_parquet,
+    "orc": _read_orc,
+}

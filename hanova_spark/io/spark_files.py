@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import posixpath
 import re
+from contextlib import closing
+from functools import cached_property
 from typing import Any
 from urllib.parse import unquote
 
@@ -14,6 +17,8 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.engines.spark.session import is_connect
 from hanova_spark.io.files import Files, LocalFiles, is_visible, temporary_beside
 
+START_LINES = 1_000
+
 
 def spark_files(path: str, spark: SparkSession) -> tuple[Files, str]:
     if is_connect(spark):
@@ -22,6 +27,29 @@ def spark_files(path: str, spark: SparkSession) -> tuple[Files, str]:
     full = files.system.makeQualified(files.path(path)).toString()
     # Hadoop's local rename replaces its target, so it cannot settle a race between two writers.
     return (LocalFiles() if full.startswith("file:") else files), full
+
+
+def reader_of(path: str, spark: SparkSession) -> HadoopFiles | ConnectFiles:
+    """For reading an input as Spark's own readers will find it."""
+    return ConnectFiles(spark) if is_connect(spark) else HadoopFiles(spark, path)
+
+
+def without_scheme(path: str) -> str:
+    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", path)
+
+
+def matching(pattern: str, spark: SparkSession) -> tuple[str, list[str]]:
+    """The folder above a pattern's first wildcard, and the files below it that match."""
+    reader = spark.read.format("binaryFile").option("recursiveFileLookup", "true")
+    paths = sorted(map(unquote, reader.load(pattern).inputFiles()))
+    folder = re.split(r"[*?\[{]", pattern)[0].rpartition("/")[0]
+    if not is_connect(spark):
+        folder = spark_files(folder or ".", spark)[1]
+    tail = "/" + posixpath.normpath(without_scheme(folder)).strip("/") + "/"
+    # A Connect server may have resolved a relative folder against one that only it knows.
+    root = next((path[: path.index(tail) + len(tail)] for path in paths if tail in path), None)
+    root = root or posixpath.commonprefix(paths).rpartition("/")[0] + "/"
+    return root[:-1], [path[len(root) :] for path in paths]
 
 
 def literal(path: str) -> str:
@@ -54,14 +82,30 @@ class HadoopFiles:
         return {name: sizes[name] for name in sorted(sizes) if hidden or is_visible(name)}
 
     def read_text(self, path: str) -> str:
+        return self.read_bytes(path).decode("utf-8")
+
+    def read_bytes(self, path: str) -> bytes:
         content = b""
         for name in self.list(path):
-            stream = self.system.open(self.path(f"{path}/{name}"))
-            try:
+            with closing(self.system.open(self.path(f"{path}/{name}"))) as stream:
                 content += self.jvm.org.apache.commons.io.IOUtils.toByteArray(stream)
-            finally:
-                stream.close()
-        return content.decode("utf-8")
+        return content
+
+    def read_start(self, path: str, size: int) -> bytes:
+        """The first bytes of a text file, unpacked."""
+        codec = self.codecs.getCodec(self.path(path))
+        with closing(self.system.open(self.path(path))) as packed:
+            try:
+                with closing(codec.createInputStream(packed) if codec else packed) as stream:
+                    io = self.jvm.org.apache.commons.io  # readNBytes is not in Java 8
+                    return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, size)))
+            except Py4JJavaError as error:
+                cause = error.java_exception.getMessage()
+                raise HanovaError(f"Cannot read {path} as csv: {cause}.") from None
+
+    @cached_property
+    def codecs(self) -> Any:
+        return self.jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self.conf)
 
     def create(self, path: str, text: str) -> bool:
         draft, target = self.path(temporary_beside(path)), self.path(path)
@@ -113,7 +157,7 @@ class ConnectFiles:
                 return {}
             raise
         # The server reports full paths, of which a relative or unqualified one is the tail.
-        tail = "/" + re.sub(r"^[\w+.-]+:(//[^/]*)?", "", path).removeprefix("./").strip("/") + "/"
+        tail = "/" + without_scheme(path).removeprefix("./").strip("/") + "/"
         sizes = {}
         for name, size in sorted(found):
             full = (name if tail in name + "/" else unquote(name)) + "/"
@@ -121,8 +165,19 @@ class ConnectFiles:
         return sizes
 
     def read_text(self, path: str) -> str:
+        return self.read_bytes(path).decode("utf-8")
+
+    def read_bytes(self, path: str) -> bytes:
         parts = self._read(path).orderBy("path").select("content").collect()
-        return b"".join(part.content for part in parts).decode("utf-8")
+        return b"".join(part.content for part in parts)
+
+    def read_start(self, path: str, size: int) -> bytes:
+        """The first lines of a text file, unpacked. A binary read would load all of it."""
+        lines = self.spark.read.text(literal(path), lineSep="\n").where(
+            "_metadata.file_block_start = 0"
+        )
+        pieces = lines.selectExpr(f"substring(binary(value), 1, {size})").limit(START_LINES)
+        return b"".join(piece[0] + b"\n" for piece in pieces.collect())[:size]
 
     def create(self, path: str, text: str) -> bool:
         try:

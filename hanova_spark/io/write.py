@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import csv
 import json
 import math
 import re
+from collections import Counter
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table
 from hanova_spark.engines.local.frame import LocalFrame, to_arrow_table
 from hanova_spark.engines.scope import quietly
-from hanova_spark.io.dialect import Dialect
 from hanova_spark.io.files import Files, local_path, open_files, temporary_beside
+from hanova_spark.io.formulas import guarded
 from hanova_spark.io.source import CATALOG, EXTENSIONS
+from hanova_spark.io.text import is_text
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -57,7 +62,9 @@ def check_output(path: str, spark: SparkSession | None, inputs: list[str]) -> No
             )
 
 
-def write_table(table: Table, path: str, spark: SparkSession | None) -> None:
+def write_table(
+    table: Table, path: str, spark: SparkSession | None, guard_formulas: bool = True
+) -> None:
     kind = output_format(path)
     if path.startswith(CATALOG):
         _dataframe(table).write.saveAsTable(path.removeprefix(CATALOG))
@@ -65,6 +72,8 @@ def write_table(table: Table, path: str, spark: SparkSession | None) -> None:
     for i, name in enumerate(table.names):
         if kind == "csv" and table.frame.is_nested(table.frame.columns[i]):
             raise HanovaError(f"CSV cannot hold the lists or records of {name!r}. Write Parquet.")
+    if kind == "csv" and guard_formulas:
+        table = guarded(table)
     files, target = open_files(path, spark)
     draft = temporary_beside(target)
     try:
@@ -99,7 +108,10 @@ def _replace(files: Files, source: str, target: str) -> None:
 
 def _write_local(table: pa.Table, path: str, kind: str) -> None:
     if kind == "csv":
-        table.to_pandas(types_mapper=_keep_types).to_csv(path, index=False, lineterminator="\n")
+        rows = table.to_pandas(types_mapper=_keep_types)
+        # Python before 3.13 would leave a carriage return outside quotes, where it ends the row.
+        quoting = csv.QUOTE_NONNUMERIC if _has_carriage_return(table) else csv.QUOTE_MINIMAL
+        rows.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
     elif kind == "json":
         with open(path, "w", encoding="utf-8") as file:
             for record in table.to_pylist():
@@ -115,6 +127,12 @@ def _write_local(table: pa.Table, path: str, kind: str) -> None:
         parquet.write_table(table, path)
 
 
+def _has_carriage_return(table: pa.Table) -> bool:
+    texts = [values.cast(pa.large_string()) for values in table.columns if is_text(values)]
+    texts.append(pa.array(table.column_names))
+    return any(pc.any(pc.match_substring(values, "\r")).as_py() for values in texts)
+
+
 def _keep_types(kind: pa.DataType) -> Any:
     """pandas would turn integers with a gap into floats, and lose digits of long ids."""
     import pandas as pd
@@ -127,7 +145,7 @@ def _json_value(value: object) -> object:
 
 
 def _write_spark(table: Table, path: str, kind: str) -> None:
-    options = {}
+    options: dict[str, Any] = {}
     if kind == "csv":
         from hanova_spark.engines.spark.frame import SparkFrame
 
@@ -136,7 +154,11 @@ def _write_spark(table: Table, path: str, kind: str) -> None:
         # coalesce keeps the order of a result that is sorted already.
         df = df.repartition(1).sortWithinPartitions(*table.order) if table.order else df.coalesce(1)
         table = Table(table.names, SparkFrame(df, table.frame.sources), table.order)
-        options = Dialect().spark_options() | {
+        options = {
+            "header": True,
+            "escape": '"',  # Spark's default is a backslash
+            "ignoreLeadingWhiteSpace": False,
+            "ignoreTrailingWhiteSpace": False,
             "emptyValue": "",
             "timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSSXXX",
             "timestampNTZFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS",
@@ -148,4 +170,10 @@ def _write_spark(table: Table, path: str, kind: str) -> None:
 def _dataframe(table: Table) -> DataFrame:
     from hanova_spark.engines.spark.frame import to_dataframe
 
-    return to_dataframe(table)
+    # Spark writes no column that lacks a name of its own.
+    counts = Counter(name.lower() for name in table.names)
+    names = tuple(
+        name if name and counts[name.lower()] == 1 else f"{name or '_c'}{i}"
+        for i, name in enumerate(table.names)
+    )
+    return to_dataframe(replace(table, names=names))

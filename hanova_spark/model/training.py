@@ -20,6 +20,7 @@ from hanova_spark.core.units import Units, gather_units
 from hanova_spark.engines.choice import open_engine
 from hanova_spark.engines.scope import scope
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.lookalikes import warn_of_lookalikes
 from hanova_spark.model.resuming import Checkpoints, surviving_losses
 from hanova_spark.model.summary import LevelRecord, Summary
 
@@ -57,6 +58,7 @@ def fit_rows(
         tables["units"] = _unit_table(units, tables["cells"], summary)
         variances = {"unit_variance": units.unit_variance, "rating_variance": units.rating_variance}
         summary = replace(summary, units=units.count, **variances)  # type: ignore[arg-type]
+    warn_of_lookalikes(tables["levels"], options)
     log.info("Fitted %s from %s", counted(summary.cells, "cell"), counted(counts.used, "row"))
     return Model(summary, tables)
 

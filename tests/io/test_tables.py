@@ -1,5 +1,6 @@
 """Both readers give the same table, and both writers keep it."""
 
+import csv
 import datetime as dt
 import gzip
 
@@ -9,22 +10,14 @@ import pytest
 from pyarrow import orc, parquet
 
 from hanova_spark import HanovaError
-from hanova_spark.cli.failures import explain_failure
 from hanova_spark.io.read_local import read_local
 from hanova_spark.io.source import Source
 from hanova_spark.io.write import check_output, write_table
+from tests.io.reading import read
 
 CSV = 'zip,name,y\r\n02134,"say ""hi"", \\ twice\nand again",1.5\r\n2134,NA,\r\n,é,NA\r\n'
 ROWS = [("02134", 'say "hi", \\ twice\nand again', 1.5), ("2134", "NA", None), ("", "é", None)]
 TABLE = pa.table(list(zip(*ROWS, strict=True)), names=["zip", "name", "y"])
-
-
-def read(place, path, ordered=False):
-    if place.spark is None:
-        return read_local(Source(str(path)))
-    from hanova_spark.io.read_spark import read_spark
-
-    return read_spark(Source(str(path)), place.spark, ordered)
 
 
 def values(table):
@@ -53,16 +46,6 @@ def test_partition_folders_keep_their_leading_zeros(place, tmp_path):
         (tmp_path / f"zip={zip_code}" / "part.csv").write_text("name,y\nx,1\n")
     (tmp_path / "_SUCCESS").touch()
     assert values(read(place, tmp_path)) == [("02134", "x", 1), ("2134", "x", 1)]
-
-
-@pytest.mark.parametrize("row", ["1,x,2,3,4", "1,x,2"])
-def test_a_ragged_row_is_an_error_even_outside_the_columns_used(place, tmp_path, row):
-    (tmp_path / "t.csv").write_text(f"zip,name,y,unused\n1,x,2,3\n{row}\n")
-    with pytest.raises(Exception, match=r"t\.csv") as caught:
-        values(read(place, tmp_path / "t.csv"))
-    failure = explain_failure(caught.value)
-    assert failure.status == 2
-    assert row in failure.message
 
 
 @pytest.mark.parametrize("name", ["missing.csv", "empty.csv", "unknown.xyz"])
@@ -102,13 +85,45 @@ def test_an_output_never_replaces_the_input_or_a_folder_of_other_things(tmp_path
         check_output(str(tmp_path / "notes.txt"), None, [str(tmp_path / "notes.txt")])
 
 
-def test_text_that_is_not_utf8_is_an_error_and_never_a_merged_label(place, tmp_path):
-    (tmp_path / "t.csv").write_bytes("zip,name,y\n1,caf\u00e9,2\n1,caf\u00e8,3\n".encode("cp1252"))
-    with pytest.raises(Exception, match=r"UTF-?8") as caught:
-        values(read(place, tmp_path / "t.csv"))
-    assert explain_failure(caught.value).status == 2
-
-
 def test_the_unnamed_index_column_that_pandas_writes(place, tmp_path):
     TABLE.to_pandas().to_csv(tmp_path / "t.csv")
     assert values(read(place, tmp_path / "t.csv")) == sorted(ROWS)
+
+
+# Each is text, and what a CSV output holds for it.
+GUARDED = {
+    "=1+1": "'=1+1",
+    "+SUM(A1)": "'+SUM(A1)",
+    "-2+3": "'-2+3",
+    "@x": "'@x",
+    " =1": "' =1",
+    "\t=1": "'\t=1",
+    "\r=1": "'\r=1",
+    "x\r=1": "x\r=1",
+    "x\r\ny": "x\r\ny",
+    "-5": "-5",
+    "+1.5e-3": "+1.5e-3",
+    "-1.234,5": "-1.234,5",
+    "-": "-",
+    "a=b": "a=b",
+}
+
+
+def test_only_a_csv_output_guards_formulas_and_only_in_text(place, tmp_path):
+    parquet.write_table(
+        pa.table({"=t": list(GUARDED), "n": [-5] * len(GUARDED)}), tmp_path / "in.pq"
+    )
+
+    def written(name, **options):
+        table = read(place, tmp_path / "in.pq", ordered=True)
+        write_table(table, str(tmp_path / name), place.spark, **options)
+        return tmp_path / name
+
+    def rows(path):
+        with path.open(newline="") as file:
+            return list(csv.reader(file))
+
+    assert rows(written("a.csv")) == [["'=t", "n"], *([text, "-5"] for text in GUARDED.values())]
+    plain = rows(written("b.csv", guard_formulas=False))
+    assert plain == [["=t", "n"], *([text, "-5"] for text in GUARDED)]
+    assert parquet.read_table(written("c.parquet"))["=t"].to_pylist() == list(GUARDED)

@@ -1,0 +1,135 @@
+"""A table from a file. Numbers and dates are made plain only in the columns that are used.
+
+So a doubtful value elsewhere stops nothing, and an output has the input's columns as written.
+"""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.rows import Table
+from hanova_spark.io import dates, decimals
+from hanova_spark.io.dialect import Dialect
+from hanova_spark.io.source import Source
+from hanova_spark.io.text import Rewrite, examples, rewritten, text_columns
+
+log = logging.getLogger(__name__)
+
+ROWS_CHECKED = 1_000  # for labels that look like dates, or like numbers with a decimal comma
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What a reader learned that bears on the meaning of a value."""
+
+    is_typed: bool = True  # its text is meant as text, so only an option changes it
+    delimiters: frozenset[str] = frozenset()
+    may_hold_commas: bool = True
+    real_numbers: frozenset[str] = frozenset()  # a sheet's columns with fractions that were no text
+    doubt: str = ""  # what to add when a column is not found
+
+    @classmethod
+    def of_csv(cls, dialects: Mapping[str, Dialect], has_quotes: bool) -> Origin:
+        delimiters = frozenset(dialect.delimiter for dialect in dialects.values())
+        first, doubt = next(iter(dialects.values())), ""
+        if first.header_line > 1 or len(first.names) == 1 or delimiters != {","}:
+            doubt = f"It was read as {first.describe()}; --delimiter and --header-row change that."
+        return cls(False, delimiters, has_quotes or delimiters != {","}, doubt=doubt)
+
+
+@dataclass(frozen=True)
+class FileTable(Table):
+    source: Source = field(kw_only=True)
+    origin: Origin = field(kw_only=True)
+
+    def find(self, name: str) -> str:
+        try:
+            return super().find(name)
+        except HanovaError as error:
+            raise HanovaError(f"{error} {self.origin.doubt}".rstrip()) from None
+
+    def read(self, labels: Mapping[str, str], numbers: Mapping[str, str | None]) -> Frame:
+        wanted = {own: name for own, name in numbers.items() if name is not None}
+        as_labels = {own: self.find(name) for own, name in labels.items()}
+        as_numbers = {own: self.find(name) for own, name in wanted.items()}
+        texts, frame = text_columns(self.frame), self.frame
+
+        marks = self._decimal_marks({wanted[own]: c for own, c in as_numbers.items() if c in texts})
+        plain = {
+            own: (as_numbers[own], decimals.AS_PLAIN[marks[name]])
+            for own, name in wanted.items()
+            if name in marks
+        }
+        frame, as_numbers = rewritten(frame, plain), as_numbers | {own: own for own in plain}
+
+        text_labels = [own for own, column in as_labels.items() if column in texts]
+        for rule in self._label_rules({labels[own]: as_labels[own] for own in text_labels}):
+            frame = rewritten(frame, {own: (as_labels[own], rule) for own in text_labels})
+            as_labels |= {own: own for own in text_labels}
+        return frame.with_labels(**as_labels).with_numbers(**as_numbers)
+
+    def _decimal_marks(self, columns: Mapping[str, str]) -> dict[str, str]:
+        given, origin = self.source.decimal, self.origin
+        if not columns or (origin.is_typed and given is None):
+            return {}
+        if given == "." or (given is None and not origin.may_hold_commas):
+            return dict.fromkeys(columns, ".")  # this spares Spark a pass
+        found = self._examples(columns, decimals.KINDS)
+        real = [name for name, column in columns.items() if column in origin.real_numbers]
+        for name in real:
+            decimals.refuse_commas(name, found.pop(name))
+        return dict.fromkeys(real, ".") | decimals.decimal_marks(found, given, origin.delimiters)
+
+    def _label_rules(self, columns: Mapping[str, str]) -> list[Rewrite]:
+        """A label is changed only when an option asks, since saved models hold it as written."""
+        rules, order = [], self.source.date_order
+        if columns and not self.origin.is_typed:
+            self._warn_of_spellings(columns)
+        if order is not None:
+            kinds = {"valid": dates.valid_date(order), "invalid": dates.DATE}
+            for name, found in self._examples(columns, kinds).items():
+                if "invalid" in found:
+                    raise HanovaError(
+                        f"The column {name!r} has {found['invalid']!r}, which is not a date in "
+                        f"the order {order}. Correct it, or change --date-order."
+                    )
+            rules.append(dates.as_iso(order))
+        if self.source.decimal == ",":
+            rules.append(decimals.COMMA_LABEL)
+        return rules
+
+    def _warn_of_spellings(self, columns: Mapping[str, str]) -> None:
+        sample = self.frame.select(*set(columns.values())).limit(ROWS_CHECKED).records()
+        is_date, has_comma = (
+            re.compile(dates.DATE).match,
+            re.compile(decimals.COMMA_LABEL.like).match,
+        )
+        for name, column in columns.items():
+            values = {row[column] for row in sample} - {None}
+            found, fractions = list(filter(is_date, values)), list(filter(has_comma, values))
+            if self.source.date_order is None and len(found) > len(values) / 2:
+                log.warning(
+                    "The column %r has dates such as %r, which are kept as text. To make them the "
+                    "same levels as dates written another way, give --date-order dmy, mdy or ymd.",
+                    name,
+                    min(found),
+                )
+            is_european = self.source.decimal is None and ";" in self.origin.delimiters
+            if is_european and fractions and all(re.fullmatch(r"[-\d, ]*", v) for v in values):
+                log.warning(
+                    "The column %r has labels such as %r, which are kept as text. To make them the "
+                    "same levels as numbers with a decimal point, give --decimal comma.",
+                    name,
+                    min(fractions),
+                )
+
+    def _examples(
+        self, columns: Mapping[str, str], kinds: Mapping[str, str]
+    ) -> dict[str, dict[str, str]]:
+        found = examples(self.frame, sorted(set(columns.values())), kinds) if columns else {}
+        return {name: found[column] for name, column in columns.items()}
