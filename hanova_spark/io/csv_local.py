@@ -104,19 +104,23 @@ def _parse(body: pa.Buffer, dialect: Dialect, has_quotes: bool) -> pa.Table:
         return pa.table(dict.fromkeys(columns, pa.array([], pa.string())))
     if has_quotes:
         body = _with_checked_quotes(body, grammar)
-    is_empty = re.compile(grammar.empty_row).fullmatch
     reading = csv.ReadOptions(
         use_threads=False, block_size=faults.MAX_LINE_BYTES, column_names=columns
     )
     parsing = csv.ParseOptions(
         delimiter=dialect.delimiter,
         newlines_in_values=True,
-        invalid_row_handler=lambda row: "skip" if is_empty(row.text) else "error",
+        invalid_row_handler=lambda row: "skip" if _is_empty(row.text, grammar) else "error",
     )
     converting = csv.ConvertOptions(
         column_types=dict.fromkeys(columns, pa.string()), null_values=[""], strings_can_be_null=True
     )
     return csv.read_csv(pa.BufferReader(body), reading, parsing, converting)
+
+
+def _is_empty(row: str, grammar: Grammar) -> bool:
+    is_within_limit = row.count(grammar.delimiter) < faults.MAX_COLUMNS
+    return is_within_limit and re.fullmatch(grammar.empty_row, row) is not None
 
 
 def _with_checked_quotes(body: pa.Buffer, grammar: Grammar) -> pa.Buffer:
@@ -154,7 +158,7 @@ def _first_fault(data: bytearray, start: int, dialect: Dialect, file: str) -> Ha
             return faults.too_long(file, line_at(data, start))
         if fields != expected:
             row = data[start:end].decode()
-            if not re.fullmatch(grammar.empty_row, row):
+            if not _is_empty(row, grammar):
                 return faults.ragged(file, line_at(data, start), row, fields, expected)
         start = _end(line_end, data, end)
     return None

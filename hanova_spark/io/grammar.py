@@ -52,7 +52,7 @@ class Grammar:
     def empty_row(self) -> str:
         """Any number of fields that hold nothing."""
         blank = f"[{BLANK.replace(self.delimiter, '')}]{self.many}"
-        field = f'{blank}(?:"[{BLANK}]{self.many}"{blank})?'
+        field = f'(?: {self.many}"[{BLANK}]{self.many}")?{blank}'
         return f"{field}(?:{self.mark}{field}){self.many}"
 
     @property

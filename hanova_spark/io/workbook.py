@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -67,7 +67,7 @@ class _Sheet:
                 raise faults.too_many_cells(self.file)
             texts = ["" if cell.value is None else self._text(cell) for cell in cells]
             if any(texts):
-                yield Row(line, texts, 2)  # every row of a sheet is as wide as the others
+                yield Row(line, texts, len(texts))
 
     def load(self) -> None:
         with self.cells._get_source() as xml:
@@ -160,6 +160,8 @@ def _choose(worksheets: list[Any], source: Source, name: str) -> _Sheet:
             rows = [given_header(rows, source.header_row, file)]
         rows = [row for row in rows if row.filled and source.header_row in (None, row.line)]
         if rows:
+            width = max(max(row.filled) for row in rows) + 1  # a sheet has no short rows
+            rows = [replace(row, width=width) for row in rows]
             header = named_header(rows, expected)
             sheet.header = header or guessed_header(rows)
             filled.append(sheet)

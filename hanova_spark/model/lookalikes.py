@@ -26,9 +26,9 @@ def warn_of_lookalikes(levels: Frame, options: Options) -> None:
     names = {term_id((i,)): name for i, name in enumerate(options.sorted_factors)}
     for term, count, first, second in sorted(find(levels, options.cell_columns)):
         warnings.warn(
-            f"The factor {names[term]!r} has labels that differ only in letter case, spaces or a last "
-            f"period, such as {first!r} and {second!r} ({counted(count, 'such group')}). They are "
-            "kept as separate levels. If they mean the same, spell them alike in the input.",
+            f"The factor {names[term]!r} has labels that differ only in letter case, spaces or a "
+            f"last period, such as {first!r} and {second!r} ({counted(count, 'such group')}). They "
+            "are kept as separate levels. If they mean the same, spell them alike in the input.",
             HanovaWarning,
             stacklevel=2,
         )
