@@ -7,9 +7,10 @@ HERE = Path(__file__).parent
 VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "hanova_spark/__init__.py").read_text())[0]
 
 SKLEARN = ["scikit-learn>=1.6"]
-TEST = [*SKLEARN, "pytest>=8", "chispa>=0.10", "hypothesis>=6.100", "psutil", "pytest-xdist"]
 REPORT = ["plotly>=6"]
-TEST += [*REPORT, "selenium>=4.20"]
+XLSX = ["openpyxl>=3.1"]
+TESTING = ["pytest>=8", "pytest-xdist", "chispa>=0.10", "hypothesis>=6.100", "selenium>=4.20"]
+TEST = [*SKLEARN, *REPORT, *XLSX, *TESTING, "psutil"]
 
 setup(
     name="hanova-spark",
@@ -34,6 +35,7 @@ setup(
     extras_require={
         "sklearn": SKLEARN,
         "report": REPORT,
+        "xlsx": XLSX,
         "connect": ["pyspark[connect]"],
         "test": TEST,
         "dev": [*TEST, "ruff>=0.17,<0.18", "mypy>=2.5,<2.6", "types-PyYAML", "build"],

@@ -76,6 +76,11 @@ def ten_million() -> None:
     predicting(path, blocks.model)
 
 
+def twice(work) -> list[float]:
+    """The seconds of a first run, and of a second for which the JVM has compiled its code."""
+    return [timed(work)[0] for _ in range(2)]
+
+
 def predicting(path: str, model) -> None:
     """transform adds the prediction. The command adds cell_weight too, by a join to every cell."""
     with tempfile.TemporaryDirectory() as folder:
@@ -85,14 +90,15 @@ def predicting(path: str, model) -> None:
         def write(table) -> None:
             write_table(table, f"{folder}/out.parquet", spark())
 
-        copying = min(timed(lambda: write(read(path, spark())))[0] for _ in range(2))
+        copying = twice(lambda: write(read(path, spark())))
         for name, columns in {
             "transform": ["prediction"],
             "predict": ["prediction", "cell_weight"],
         }.items():
             added = {column: column for column in columns}
-            seconds, _ = timed(lambda: write(predict(store.load(), read(path, spark()), added, "")))  # noqa: B023
-            record(name, seconds=seconds, copying=copying, ratio=seconds / copying, saving=saving)
+            seconds = twice(lambda: write(predict(store.load(), read(path, spark()), added, "")))  # noqa: B023
+            ratios = np.divide(seconds, copying).tolist()
+            record(name, seconds=seconds, copying=copying, ratios=ratios, saving=saving)
 
 
 def sql() -> None:
