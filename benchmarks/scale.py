@@ -95,3 +95,4 @@ def many_cells() -> None:
 if __name__ == "__main__":
     _make_elsewhere(lambda: (wide_path(), speed_path(50)))
     run_cases(many_coefficients, many_cells)
+    spark().stop()
