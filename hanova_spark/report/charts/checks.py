@@ -142,7 +142,9 @@ def _convergence(summary: Summary, curves: Mapping[str, Sequence[tuple[int, floa
         xaxis=axis("Round", dtick=1 if longest < 8 else None),
         yaxis=axis(measure, type="log", exponentformat="power"),
     )
-    drawn.update_yaxes(minexponent=3)
+    # Ticks at whole powers of ten: those between would be labelled only 2 and 5.
+    decades = np.ptp(np.log10([value for trace in drawn.data for value in trace.y]))
+    drawn.update_yaxes(minexponent=3, dtick=1 + int(decades // 8))
     verdict = "This fit stopped short." if summary.unconverged else "This fit finished."
     reading = (
         "The fit improves round by round, and a step is finished when its line falls to the "
