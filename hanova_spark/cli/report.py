@@ -13,7 +13,7 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from hanova_spark.cli.arguments import FORMAT, INPUT, MODEL, VERSION
+from hanova_spark.cli.arguments import INPUT, MODEL, READING, VERSION
 from hanova_spark.cli.predict import ENGINE, OUTPUT
 from hanova_spark.cli.runtime import Runtime
 
@@ -28,7 +28,7 @@ ARGUMENTS = {
         replace(OUTPUT, metavar="FILE.html", help="the page to write"),
         ENGINE,
     ),
-    "test rows": (TEST, FORMAT),
+    "test rows": (TEST, *READING),
 }
 
 
@@ -43,8 +43,11 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     spark = runtime.spark_if_needed(inputs, [args.output])
     check_target(args.output, spark, inputs)
     version, model = ModelStore(args.model, spark).open(args.model_version)
-    errors = None if args.test is None else lambda: evaluate(model, runtime.read(args.test))
-    report = build_report(model, errors)
+
+    def errors() -> dict[str, Any]:
+        return evaluate(model, runtime.read(args.test, factors=model.summary.options.factors))
+
+    report = build_report(model, None if args.test is None else errors)
     replace_text(args.output, page_of(report), spark)
     log.info("Wrote %s", args.output)
     return {"version": version.number, "output": args.output, "charts": list(report.charts)}
