@@ -18,7 +18,13 @@ def blocks(page):
 
 
 @pytest.mark.parametrize(
-    "page", ["docs/tutorial.md", "README.md", "docs/python.md", "docs/report.md"]
+    "page",
+    [
+        "docs/tutorial.md",
+        "README.md",
+        "docs/python.md",
+        pytest.param("docs/report.md", marks=pytest.mark.integration),
+    ],
 )
 def test_examples(page, tmp_path, monkeypatch, request, hanova):
     monkeypatch.chdir(tmp_path)
