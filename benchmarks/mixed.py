@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.coverage import coverage
-from benchmarks.harness import HERE, QUICK, fit, record, run_cases, speed_path, start_spark, timed
+from benchmarks.harness import HERE, QUICK, fit, record, run_cases, speed_path, timed
 from benchmarks.public_tables import PublicTable, public_tables
+from benchmarks.speed import given_penalties, spark
 from hanova_spark.sklearn import HanovaRegressor
 
 TIME_LIMIT = 10 if QUICK else 90
@@ -102,11 +103,17 @@ def intervals() -> None:
 
 
 def ten_million() -> None:
-    spark, path = start_spark(), speed_path(10)
-    given = fit(path, spark, engine="blocks").seconds
-    run = fit(path, spark, engine="blocks", method="reml", lambdas="auto", cell_lambda="auto")
+    given, estimated = given_penalties().seconds, {"lambdas": "auto", "cell_lambda": "auto"}
+    run = fit(speed_path(10), spark(), engine="blocks", method="reml", **estimated)
     sds = {each.name: each.sd for each in run.model.summary.components}
-    record("reml-10", **run.figures(), given=given, over_given=run.seconds / given, sds=sds)
+    record(
+        "reml-10",
+        **run.figures(),
+        rounds=run.model.summary.reml.moves,
+        given=given,
+        over_given=run.seconds / given,
+        sds=sds,
+    )
 
 
 if __name__ == "__main__":

@@ -32,6 +32,12 @@ from hanova_spark.model.store import ModelStore
 spark = cache(start_spark)
 
 
+@cache
+def given_penalties():
+    """The fit that the other work on ten million cells is measured against."""
+    return fit(speed_path(10), spark(), engine="blocks")
+
+
 def sweeps_needed(path: str) -> list[int]:
     """Counted in memory, and kept beside the table, since it never changes."""
     kept = Path(path).with_suffix(".sweeps.json")
@@ -65,15 +71,13 @@ def ten_million() -> None:
 
     record("scipy", seconds=scipy_seconds)
     report("memory", fit(path))
-    blocks = fit(path, spark(), engine="blocks")
+    blocks = given_penalties()
     report("blocks", blocks)
     plain = plain_backfitting(path)
     record("plain-10", **plain, over_blocks=plain["seconds"] / blocks.seconds)
     estimated = {"lambdas": "auto", "cell_lambda": "auto", "noise_variance": 1}
     automatic = fit(path, spark(), engine="blocks", **estimated)
     record("automatic", **automatic.figures(), over_given=automatic.seconds / blocks.seconds)
-    del automatic
-    predicting(path, blocks.model)
 
 
 def twice(work) -> list[float]:
@@ -81,8 +85,9 @@ def twice(work) -> list[float]:
     return [timed(work)[0] for _ in range(2)]
 
 
-def predicting(path: str, model) -> None:
+def predicting() -> None:
     """transform adds the prediction. The command adds cell_weight too, by a join to every cell."""
+    path, model = speed_path(10), given_penalties().model
     with tempfile.TemporaryDirectory() as folder:
         store = ModelStore(f"{folder}/model", spark())
         saving, _ = timed(lambda: store.save(model))
@@ -134,4 +139,4 @@ def start_up() -> None:
 
 
 if __name__ == "__main__":
-    run_cases(start_up, ten_million, sql)
+    run_cases(start_up, ten_million, predicting, sql)

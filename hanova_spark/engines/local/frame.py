@@ -145,7 +145,8 @@ class LocalFrame:
 
     def sorted(self, *order: str) -> LocalFrame:
         keys = [(name, "ascending") for name in order]
-        return self.take(pc.sort_indices(self.select(*order).to_arrow(), keys).to_numpy())
+        rows = pc.sort_indices(self.select(*order).to_arrow(), keys)
+        return self.take(rows.to_numpy().astype(np.int64))  # NumPy 1 takes no unsigned rows
 
     def limit(self, rows: int) -> LocalFrame:
         return self.take(np.arange(min(rows, self.length)))
