@@ -3,8 +3,10 @@
 import pytest
 from numpy.testing import assert_allclose
 
-from hanova_spark import Hanova, HanovaModel
+from hanova_spark import Hanova, HanovaEncoder, HanovaModel
+from hanova_spark.core.reml import fitting
 from hanova_spark.engines import blocks
+from hanova_spark.sklearn import HanovaRegressor
 from tests import dense
 from tests.helpers import grid, random_rows, to_spark
 
@@ -28,3 +30,24 @@ def test_fit_transform_save_and_load(spark, tmp_path, monkeypatch, engine):
     for each in (model, HanovaModel.load(path)):
         scored = each.transform(to_spark(spark, everything)).orderBy(AB).collect()
         assert_allclose([row.prediction for row in scored], expected, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::hanova_spark.ConvergenceWarning")
+def test_reml_with_intervals(spark, monkeypatch):
+    monkeypatch.setattr(fitting, "SIMULATIONS", (0, 2, 2))
+    rows, options = random_rows(0, (4, 3)), {"method": "reml", "draws": 2}
+    hanova = Hanova(factorCols=AB, labelCol="y", engine="sql", maxIter=1, **options)
+    found = hanova.fit(to_spark(spark, rows)).table("a", interval=0.9).collect()
+    here = HanovaRegressor(max_iter=1, **options).fit(rows[AB], rows.y)
+    assert_allclose([row.upper for row in found], here.table("a", interval=0.9).upper)
+
+
+def test_an_encoder_knows_its_training_rows(spark):
+    rows = random_rows(0, (4, 3)).assign(half=lambda rows: rows.index % 2)
+    encoder = HanovaEncoder(
+        factorCols=["a"], labelCol="y", lambdas=[0], groupCol="half", numFolds=50
+    )
+    df = to_spark(spark, rows)
+    found = {(row.a, row.half): row.encoded for row in encoder.fit(df).transform(df).collect()}
+    means = rows.groupby(["a", "half"]).y.mean()
+    assert_allclose(list(found.values()), [means[a, 1 - half] for a, half in found])
