@@ -145,7 +145,8 @@ def test_shifts_scales_and_the_order_of_rows_change_nothing(memory, either_solve
     assert_allclose((found - 1e6) * 1e3, expected, atol=1e-4)
 
 
-def few_columns(monkeypatch):
+def one_narrow_round(monkeypatch):
+    monkeypatch.setattr(fitting, "MAX_ROUNDS", 1)
     monkeypatch.setattr(fitting, "SIMULATIONS", (0, 3, 3))
     return {"method": "reml", "terms": "a,b", "draws": 3, "seed": 7}
 
@@ -161,7 +162,7 @@ def assert_same_fit(model, rows, options, atol):
 
 @pytest.mark.parametrize("name", ["blocks", "sql"])
 def test_a_seed_fixes_the_result_on_every_engine(spark, monkeypatch, name):
-    options, rows = few_columns(monkeypatch) | {"max_iter": 2}, random_rows(4)
+    options, rows = one_narrow_round(monkeypatch), random_rows(4)
     model = Runner(name, spark).fit(rows, **options)
     assert_same_fit(model, rows, options, 1e-9)
     other = Runner("memory").fit(rows, **options | {"seed": 8})
@@ -173,7 +174,7 @@ def test_a_seed_fixes_the_result_on_every_engine(spark, monkeypatch, name):
 def test_conjugate_gradients_on_spark(spark, monkeypatch, name):
     monkeypatch.setattr(small, "DENSE_COLUMNS", 0)
     monkeypatch.setattr(packing, "BLOCK_CELLS", 12)
-    options, rows = few_columns(monkeypatch) | {"terms": "a,b,a:b"}, random_rows(4)
+    options, rows = one_narrow_round(monkeypatch) | {"terms": "a,b,a:b"}, random_rows(4)
     options |= {"max_iter": 2, "tol": 0.99}  # stopped early, so that any unequal step shows
     model = Runner(name, spark).fit(rows, **options)
     assert_same_fit(model, rows, options, 1e-8)
