@@ -74,12 +74,16 @@ class Kind:
     @property
     def fits(self) -> str:
         """Whether a line is a whole row, with as many fields as the header."""
-        width, delimiter = len(self.dialect.names), text(self.dialect.delimiter)
-        exactly = matches(self.grammar.row(width))
+        exactly = matches(self.grammar.row(len(self.dialect.names)))
         if self.is_joined or self.dialect.encoding.is_wide:  # it may hold a carriage return
             return exactly
-        counted = f"octet_length(line) - octet_length(replace(line, {delimiter})) = {width - 1}"
-        return f"if({HAS_QUOTE}, {exactly}, {counted})"
+        return f"if({HAS_QUOTE}, {exactly}, {self.spare_delimiters} = 0)"
+
+    @property
+    def spare_delimiters(self) -> str:
+        """How many a line has beyond those between its fields."""
+        without = f"replace(line, {text(self.dialect.delimiter)})"
+        return f"octet_length(line) - octet_length({without}) - {len(self.dialect.names) - 1}"
 
     def fields(self, has_quotes: bool = True) -> str:
         grammar, delimiter = self.grammar, self.dialect.delimiter

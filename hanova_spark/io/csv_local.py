@@ -31,8 +31,8 @@ from hanova_spark.io.grammar import Grammar
 CHUNK_BYTES = 4 * 2**20
 
 
-def read_csv(path: Path, name: str, sniffer: Sniffer) -> tuple[pa.Table, Dialect, bool] | None:
-    """The rows, their dialect, and whether any has a quote. None for a file that holds nothing."""
+def read_csv(path: Path, name: str, sniffer: Sniffer) -> tuple[pa.Table, Dialect] | None:
+    """The rows and their dialect, or None for a file that holds nothing."""
     file = sniffer.source.place(name)
     data, encoding = _read_as_utf8(path, file, sniffer.source.encoding)
     sample = read_sample(lambda size: bytes(data[:size]), file)
@@ -40,12 +40,11 @@ def read_csv(path: Path, name: str, sniffer: Sniffer) -> tuple[pa.Table, Dialect
     if dialect is None:
         return None
     start = len(dialect.top.encode())
-    has_quotes = data.find(b'"', start) >= 0
     try:
-        table = _parse(pa.py_buffer(data)[start:], dialect, has_quotes)
+        table = _parse(pa.py_buffer(data)[start:], dialect, data.find(b'"', start) >= 0)
     except pa.ArrowInvalid as error:
         raise _first_fault(data, start, dialect, file) or error from None
-    return table.rename_columns(dialect.names), dialect, has_quotes
+    return table.rename_columns(dialect.names), dialect
 
 
 def check_start(path: Path, file: str) -> None:

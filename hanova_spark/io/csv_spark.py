@@ -110,7 +110,7 @@ def read_csv(
         if column or any(places[name][i] in group.filled for name, group in by_first.items())
     ]
     parts = [g.rows(source, [places[name][i] for i in kept]) for name, g in by_first.items()]
-    origin = Origin.of_csv(dialects, any(group.count("quoted") for group in groups))
+    origin = Origin.of_csv(dialects, any(group.count("quoted_delimiter") for group in groups))
     return [columns[i] for i in kept], parts[0].union(*parts[1:]), origin
 
 

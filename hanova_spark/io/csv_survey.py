@@ -123,6 +123,7 @@ def _conditions(kind: Kind, version: str) -> dict[str, str]:
         "opens": f"{_MISFIT} AND {HAS_QUOTE} AND {matches(kind.grammar.opening_line)}",
         "top": f"is_top AND line NOT IN ('', {text(BOM)})",
         "quoted": f"NOT is_top AND {HAS_QUOTE}",
+        "quoted_delimiter": f"NOT is_top AND fits AND {HAS_QUOTE} AND {kind.spare_delimiters} > 0",
         "blank": "NOT is_top AND is_empty",
         "empty_row": "NOT is_top AND is_empty AND fits",
     }

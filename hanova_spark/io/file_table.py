@@ -34,12 +34,12 @@ class Origin:
     doubt: str = ""  # what to add when a column is not found
 
     @classmethod
-    def of_csv(cls, dialects: Mapping[str, Dialect], has_quotes: bool) -> Origin:
+    def of_csv(cls, dialects: Mapping[str, Dialect], has_quoted_delimiter: bool) -> Origin:
         delimiters = frozenset(dialect.delimiter for dialect in dialects.values())
         first, doubt = next(iter(dialects.values())), ""
         if first.header_line > 1 or len(first.names) == 1 or delimiters != {","}:
             doubt = f"It was read as {first.describe()}; --delimiter and --header-row change that."
-        return cls(False, delimiters, has_quotes or delimiters != {","}, doubt=doubt)
+        return cls(False, delimiters, has_quoted_delimiter or delimiters != {","}, doubt=doubt)
 
 
 @dataclass(frozen=True)

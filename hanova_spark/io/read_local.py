@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table
@@ -45,14 +46,18 @@ def read_local(source: Source) -> Table:
 
 
 def _read_csv_files(source: Source, files: Mapping[str, Path]) -> tuple[pa.Table, Origin]:
-    sniffer, parts, dialects, has_quotes = Sniffer(source), {}, {}, False
+    sniffer, parts, dialects = Sniffer(source), {}, {}
     for name, file in files.items():
         with _reading(file, "csv"):
             if found := read_csv(file, name, sniffer):
-                parts[name], dialects[name], is_quoted = found
-                has_quotes |= is_quoted
+                parts[name], dialects[name] = found
     log_dialects(source, dialects)
-    return stack(source, parts), Origin.of_csv(dialects, has_quotes)
+    has_quoted_delimiter = any(
+        pc.any(pc.match_substring(values, dialects[name].delimiter)).as_py()
+        for name, part in parts.items()
+        for values in part.columns
+    )
+    return stack(source, parts), Origin.of_csv(dialects, has_quoted_delimiter)
 
 
 def _read_typed_files(source: Source, files: Mapping[str, Path], kind: str) -> pa.Table:

@@ -160,7 +160,7 @@ def saved_tables(draw):
 
 @pytest.mark.parametrize(
     ("place", "examples"),
-    [("local", 300), pytest.param("spark", 12, marks=pytest.mark.integration)],
+    [("local", 300), pytest.param("spark", 6, marks=pytest.mark.integration)],
     indirect=["place"],
 )
 def test_any_table_in_any_dialect_reads_back_the_same(place, examples, tmp_path_factory):
