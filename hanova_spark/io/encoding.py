@@ -27,7 +27,8 @@ _NOT_TEXT = {
 NOT_WESTERN = "|".join(
     [
         r"[\x81\x8d\x8f\x90\x9d]",  # unassigned
-        r"[\xc2-\xc5\xcc\xce-\xd1\xd7-\xd9][\x80-\xbf]|[\xe0-\xf0][\x80-\xbf]{2}",  # partly UTF-8
+        r"[\xc2-\xc5\xcc\xce-\xd1\xd7-\xd9][\x80-\xbf]",  # partly UTF-8
+        r"[\xe0-\xf0](?!\xa0)[\x80-\xbf]{2}",  # the same, but not the French é and a spaced »
         r"(?:[\xb0-\xff][\xa1-\xff]){2}",  # words of Cyrillic, Greek, Chinese or Korean
         r"(?:[\x82-\x9f][\x40-\xfc]){3}",  # words of Japanese
     ]

@@ -78,6 +78,11 @@ def test_parts_differ_in_dialect_and_in_the_order_of_their_columns(place, tmp_pa
         ("a;b,c\n1;2,3\n", {"delimiter": ";"}, [["a", "b,c"], ["1", "2,3"]]),
         ("u,v\na,b\n1,2\n", {"header_row": 2}, [["a", "b"], ["1", "2"]]),
         ("a,b\n表,ソ\n".encode("cp932"), {"encoding": "cp932"}, [["a", "b"], ["表", "ソ"]]),
+        (
+            "a,b\n«\xa0thé\xa0»,„Spaß“".encode("cp1252"),
+            {},
+            [["a", "b"], ["«\xa0thé\xa0»", "„Spaß“"]],
+        ),
         ("a,b", {}, [["a", "b"]]),
     ],
 )

@@ -8,6 +8,7 @@ import zipfile
 import pytest
 
 from hanova_spark import HanovaError
+from hanova_spark.cli.failures import explain_failure
 from tests.helpers import ROOT
 from tests.io.reading import SLOW_ON_SPARK, read, saved
 
@@ -42,6 +43,15 @@ def test_faults(place, tmp_path, name):
     content, message = FAULTS[name]
     with pytest.raises(HanovaError, match=message):
         read(place, saved(tmp_path, content))
+
+
+@SLOW_ON_SPARK
+@pytest.mark.parametrize("rows", [b"1,x,2\n", MANY], ids=["within the sample", "past it"])
+def test_a_gzip_file_that_was_cut_short(place, tmp_path, rows):
+    path = saved(tmp_path, gzip.compress(b"a,b,y\n" + rows)[:-12], "t.csv.gz")
+    with pytest.raises(Exception, match=r"t\.csv\.gz") as caught:
+        read(place, path)
+    assert explain_failure(caught.value).status == 2
 
 
 @SLOW_ON_SPARK
