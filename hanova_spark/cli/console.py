@@ -93,6 +93,8 @@ class _Terminal(logging.Handler):
     def _advance(self, tol: float, name: str, iteration: int, residual: float) -> None:
         from tqdm import tqdm
 
+        if iteration == 1:
+            self._clear()
         if self.bar is None:
             layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}{postfix}"
             self.bar = tqdm(desc=name, total=1.0, bar_format=layout, leave=False)

@@ -152,8 +152,8 @@ def for_margins(
 
 
 def observation_variance(model: Model, weight: Operand = 1.0, knows_unit: bool = False) -> Expr:
-    """That of a new row about its mean. It is missing for a weight that is not positive."""
+    """That of a new row about its mean. It is missing for a weight that is no positive number."""
     summary, weight = model.summary, as_expr(weight)
     noise = summary.rating_variance if summary.units is not None else summary.noise_variance
     between_units = 0.0 if knows_unit else summary.unit_variance or 0.0
-    return where(weight > 0, between_units + (noise or 0.0) / weight, math.nan)
+    return where((weight > 0) * (weight < math.inf), between_units + (noise or 0.0) / weight, math.nan)

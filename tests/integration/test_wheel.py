@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.browser import chromium, show
-from tests.helpers import EXAMPLE, ROOT
+from tests.helpers import EXAMPLE, ROOT, example_rows
 from tests.integration.conftest import python_without_the_package
 
 pytestmark = pytest.mark.integration
@@ -44,20 +44,20 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(wheel, tmp_path):
     assert re.search(r"Engine +blocks", out)
 
 
-def python_without_plotly(folder):
-    """Sees links to this environment's libraries, but for plotly and hanova-spark."""
+def python_without_the_extras(folder):
+    """Sees links to this environment's libraries, but for plotly, openpyxl and hanova-spark."""
     python, links = python_without_the_package(folder), folder / "libraries"
     links.mkdir()
     for library in Path(sysconfig.get_path("purelib")).iterdir():
-        if not re.search("plotly|hanova", library.name):
+        if not re.search("plotly|openpyxl|hanova", library.name):
             (links / library.name).symlink_to(library)
     (listing,) = folder.glob("lib/*/site-packages/libraries.pth")
     listing.write_text(str(links))
     return python
 
 
-def test_a_report_asks_for_its_extra_and_then_works(wheel, tmp_path):
-    python = python_without_plotly(tmp_path / "env")
+def test_from_a_workbook_to_a_report_once_the_extras_are_installed(wheel, tmp_path):
+    python = python_without_the_extras(tmp_path / "env")
 
     def run(*command):
         bare = {"HOME": str(tmp_path)}  # and so no Java
@@ -76,8 +76,13 @@ def test_a_report_asks_for_its_extra_and_then_works(wheel, tmp_path):
     assert refused.returncode == 2
     assert "pip install '.[report]'" in refused.stderr
     assert len(refused.stderr.splitlines()) == 1
+    example_rows().to_excel(tmp_path / "rows.xlsx", index=False, startrow=2)
+    from_workbook = [hanova, "fit", "rows.xlsx", "--factors=a,b,c", "--response=y", "--model=model"]
+    refused = run(*from_workbook)
+    assert (refused.returncode, "pip install '.[xlsx]'" in refused.stderr) == (2, True)
 
-    install("[report,sklearn]")
+    install("[report,sklearn,xlsx]")
+    assert "600 rows in 147 cells" in run(*from_workbook, "--method=reml").stdout
     written = run(*report)
     assert written.returncode == 0, written.stderr
     with chromium() as browser:

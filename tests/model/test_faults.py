@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from hanova_spark import HanovaError
 from hanova_spark.core import solvers
 from hanova_spark.core.options import Options
+from hanova_spark.core.reml.scoring import Scoring
 from hanova_spark.engines import blocks
 from hanova_spark.model import resuming, training
 from hanova_spark.model.resuming import Checkpoints
@@ -70,6 +71,21 @@ def test_a_fit_resumes_from_its_checkpoint(engine, tmp_path, monkeypatch, caplog
         )
     assert "after pass 4" in caplog.text
     assert_is_right(model)
+
+
+@pytest.mark.parametrize("dense_columns", [0, 100])
+def test_reml_resumes_between_its_rounds(memory, tmp_path, monkeypatch, caplog, dense_columns):
+    monkeypatch.setattr("hanova_spark.core.reml.dense.DENSE_COLUMNS", dense_columns)
+    options = Options.parse({"factors": AB, "response": "y", "method": "reml", "draws": 2})
+    whole = training.fit(memory.table(ROWS), options)
+    with monkeypatch.context() as patch, pytest.raises(Crash):
+        patch.setattr(resuming, "WORK_BETWEEN_SAVES", 0)
+        patch.setattr(Scoring, "_learn", lambda *_: crash())
+        training.fit(memory.table(ROWS), options, Checkpoints(str(tmp_path), None))
+    with caplog.at_level(logging.INFO):
+        resumed = training.fit(memory.table(ROWS), options, Checkpoints(str(tmp_path), None))
+    assert "Resuming" in caplog.text
+    assert resumed.summary == whole.summary
 
 
 def test_resuming_repeats_no_pass_at_any_point_of_a_search(memory, tmp_path, monkeypatch):
