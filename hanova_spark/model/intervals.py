@@ -156,4 +156,6 @@ def observation_variance(model: Model, weight: Operand = 1.0, knows_unit: bool =
     summary, weight = model.summary, as_expr(weight)
     noise = summary.rating_variance if summary.units is not None else summary.noise_variance
     between_units = 0.0 if knows_unit else summary.unit_variance or 0.0
-    return where((weight > 0) * (weight < math.inf), between_units + (noise or 0.0) / weight, math.nan)
+    return where(
+        (weight > 0) * (weight < math.inf), between_units + (noise or 0.0) / weight, math.nan
+    )

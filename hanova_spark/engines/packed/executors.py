@@ -6,8 +6,10 @@ rows is by the row.
 
 from __future__ import annotations
 
+import gc
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -50,6 +52,7 @@ def run_task(
     batches: Batches,
 ) -> Iterator[pa.RecordBatch]:
     """One row for each block's note and kept values, then one for each position's partial sums."""
+    _spare_the_collector()
     schema = output_schema(len(hows), keeps)
     partial = []
     for block in _rows(batches):
@@ -89,6 +92,13 @@ def make_pieces(task: Callable[[Block], LocalFrame], batches: Batches) -> Iterat
 def unpack_pieces(batches: Batches) -> Iterator[pa.RecordBatch]:
     for row in _rows(batches):
         yield from row["data"].to_arrow().to_batches(max_chunksize=50_000)
+
+
+@cache
+def _spare_the_collector() -> None:
+    """Spark collects garbage after each task, and walking the libraries can cost as much as it."""
+    gc.collect()
+    gc.freeze()
 
 
 def _row(number: int, /, **values: Any) -> pa.RecordBatch:
