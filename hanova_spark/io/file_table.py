@@ -71,7 +71,8 @@ class FileTable(Table):
         for rule in self._label_rules({labels[own]: as_labels[own] for own in text_labels}):
             frame = rewritten(frame, {own: (as_labels[own], rule) for own in text_labels})
             as_labels |= {own: own for own in text_labels}
-        return frame.with_labels(**as_labels).with_numbers(**as_numbers)
+        frame = frame.with_numbers(**as_numbers)
+        return frame.with_labels(**as_labels) if as_labels else frame  # Connect refuses none
 
     def _decimal_marks(self, columns: Mapping[str, str]) -> dict[str, str]:
         given, origin = self.source.decimal, self.origin
