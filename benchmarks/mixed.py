@@ -90,11 +90,9 @@ def lightgbm(table: PublicTable) -> dict:
 def peers() -> None:
     for table in public_tables():
         found = {each.__name__: each(table) for each in (reml, lme4, gpboost, lightgbm)}
-        for figures in found.values():
-            figures["over_reml"] = (
-                figures["seconds"] and figures["seconds"] / found["reml"]["seconds"]
-            )
-        record(f"mixed-{table.name}", **found)
+        ours = found["reml"]["seconds"]
+        ratios = {name: own["seconds"] / ours for name, own in found.items() if own["seconds"]}
+        record(f"mixed-{table.name}", **found, over_reml=ratios)
 
 
 def intervals() -> None:
