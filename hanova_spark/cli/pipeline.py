@@ -107,8 +107,8 @@ class Night:
 
     def score(self) -> dict[str, Any]:
         chosen = {"input": self.args.to_score, "output": self.args.scores}
-        plain = {"model_version": None, "explain": False, "output_prefix": ""}
-        return predict.run(SimpleNamespace(**vars(self.args), **chosen, **plain), self.runtime)
+        plain = {each.name: each.default for group in predict.ARGUMENTS.values() for each in group}
+        return predict.run(SimpleNamespace(**plain | vars(self.args) | chosen), self.runtime)
 
     def _options(self) -> Options:
         return self.base.summary.options if self.base else options_of(self.args)

@@ -16,11 +16,6 @@ from tests import dense
 from tests.helpers import ABC, grid, random_rows, to_spark
 from tests.test_sklearn import CANNOT_APPLY
 
-OUT_OF_FOLD = "fit_transform differs from fit and transform on purpose"
-EXPECTED_TO_FAIL = CANNOT_APPLY | {
-    f"check_transformer_{name}": OUT_OF_FOLD for name in ("general", "data_not_an_array")
-}
-
 
 def pure_noise(rows=3000):
     rng = np.random.default_rng(0)
@@ -30,7 +25,7 @@ def pure_noise(rows=3000):
 
 @pytest.mark.filterwarnings("ignore::hanova_spark.HanovaWarning")
 @parametrize_with_checks(
-    [HanovaEncoder(max_order=1, num_folds=3)], expected_failed_checks=lambda _: EXPECTED_TO_FAIL
+    [HanovaEncoder(max_order=1, num_folds=3)], expected_failed_checks=lambda _: CANNOT_APPLY
 )
 def test_estimator_checks(estimator, check):
     check(estimator)
