@@ -58,7 +58,7 @@ def _columns(node: Expr, args: list[list[str]]) -> list[str]:
             return [sql for arg in args for sql in arg]
         case "per_term":
             pairs = ", ".join(f"{term}L, {number(value)}" for term, value in node.detail.items())
-            return [f"map({pairs})[{args[0][0]}]"]
+            return [f"element_at(map({pairs}), {args[0][0]})"]
         case "signs":
             return [f"(bit_get({args[0][0]}, {bit}) * 2D - 1D)" for bit in node.detail]
         case "has_label":
