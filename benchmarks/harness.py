@@ -72,6 +72,7 @@ class Timed:
     seconds: float
     pass_seconds: dict[str, float]  # the median, by the name of the solve
     before_first_pass: float
+    last_pass_end: float  # by the clock
 
     def figures(self) -> dict:
         summary = self.model.summary
@@ -105,9 +106,8 @@ def fit(path: str, spark=None, **given) -> Timed:
     seconds = time.time() - start
     log.removeHandler(handler)
     passes = {name: float(np.median(np.diff(each))) for name, each in ends.items() if each[1:]}
-    return Timed(
-        model, seconds, passes, min((each[0] for each in ends.values()), default=start) - start
-    )
+    times = [end for each in ends.values() for end in each] or [start]
+    return Timed(model, seconds, passes, min(times) - start, max(times))
 
 
 def read(path: str, spark=None):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from datetime import datetime
 from functools import cache
 from urllib.request import ProxyHandler, build_opener
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from benchmarks.harness import (
     MILLION,
+    Timed,
     fit,
     on_disk,
     plot_path,
@@ -37,17 +39,20 @@ def spark_ui(resource: str):
     return json.load(build_opener(ProxyHandler({})).open(url))
 
 
-def last_pass() -> dict:
-    """The Spark stage of the latest pass that reduced margins."""
-    stages = spark_ui("stages?status=complete&details=true")
-    return next(stage for stage in stages if stage["shuffleWriteRecords"] > 1_000)
+def last_pass(run: Timed) -> dict:
+    """The Spark stage in which a fit's last iteration went over the blocks."""
+    for stage in spark_ui("stages?status=complete&details=true"):
+        started = datetime.fromisoformat(stage["submissionTime"].replace("GMT", "Z")).timestamp()
+        if started < run.last_pass_end and stage["shuffleWriteRecords"] > 1_000:
+            return stage
+    raise LookupError("no pass shuffled any margins")
 
 
 def sizes() -> None:
     millions, nanoseconds = [1, 10, 50], []
     for size in millions:
         run = fit(speed_path(size), spark(), engine="blocks", max_iter=PASSES)
-        stage, cells = last_pass(), run.model.summary.cells
+        stage, cells = last_pass(run), run.model.summary.cells
         nanoseconds.append(1e9 * run.pass_seconds["level 2"] / cells)
         shuffled = stage["shuffleWriteBytes"]
         record(
@@ -73,7 +78,7 @@ def skew() -> None:
     cores, blocks.cores = blocks.cores, lambda _: 8  # plan as for eight cores, to see eight tasks
     run = fit(on_disk("skew", table), spark(), engine="blocks", max_iter=2)
     blocks.cores = cores
-    work = [task["taskMetrics"]["executorRunTime"] for task in last_pass()["tasks"].values()]
+    work = [task["taskMetrics"]["executorRunTime"] for task in last_pass(run)["tasks"].values()]
     record("skew", **run.figures(), tasks=len(work), largest_task_share=max(work) / sum(work))
 
 
