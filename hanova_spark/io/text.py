@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
@@ -109,10 +108,7 @@ def _spark_examples(
 
 def _spark_rewrite(name: str, rule: Rewrite) -> str:
     from hanova_spark.engines.spark.compile import text
+    from hanova_spark.engines.spark.values import replaced
 
-    changed = name
-    for pattern, replacement in rule.steps:
-        for_java = re.sub(r"\\(\d)", r"$\1", replacement)
-        changed = f"regexp_replace({changed}, {text(pattern)}, {text(for_java)})"
     chosen = f"NOT {name} RLIKE {text(rule.unless)} AND {name} RLIKE {text(rule.like)}"
-    return f"if({chosen}, {changed}, {name})"
+    return f"if({chosen}, {replaced(name, rule.steps)}, {name})"

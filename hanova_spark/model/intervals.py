@@ -9,8 +9,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from scipy import special
-
 from hanova_spark.core.cells import n
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
@@ -44,6 +42,8 @@ class Interval:
 
     def bounds(self, model: Model, estimate: Expr) -> dict[str, Expr]:
         """The interval's columns, in a frame that has those of ``variances``."""
+        from scipy import special  # slow to import, and most predictions need none of it
+
         drawn, exact = column("drawn_variance"), column("exact_variance")
         draws = len(require_draws(model).mean_errors)
         # The drawn part is itself an estimate, so it gets Student's quantile, by Satterthwaite.
@@ -131,10 +131,8 @@ def for_margins(
 ) -> tuple[Frame, dict[str, Expr], dict[str, Expr]]:
     """For weighted means of observed cells: the cells, what to sum over them, and the variances."""
     record = require_draws(model)
-    cells, kept = (
-        with_errors(model, cells),
-        reliance(record.cell_variance, record.noise_variance / n),
-    )
+    cells = with_errors(model, cells)
+    kept = reliance(record.cell_variance, record.noise_variance / n)
     if not interval.for_observation:
         sums = {name: n * kept * column(name) for name in record.error_columns}
         sums["own"] = n**2 * kept * record.cell_variance

@@ -54,10 +54,10 @@ def _find_here(levels: Frame, columns: Sequence[str]) -> list[Any]:
 def _find_on_spark(levels: Frame, columns: Sequence[str]) -> list[Any]:
     from pyspark.sql import functions as F
 
+    from hanova_spark.engines.spark.values import replaced
+
     labels = cast("SparkFrame", levels).df.select("term", F.coalesce(*columns).alias("label"))
-    lowered = F.lower("label")
-    for pattern, replacement in _SLIPS:
-        lowered = F.regexp_replace(lowered, pattern, replacement.replace("\\", "$"))
+    lowered = F.expr(replaced("lower(label)", _SLIPS))
     groups = labels.groupBy("term", lowered.alias("lowered")).agg(
         F.min("label").alias("first"), F.max("label").alias("second")
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from pyspark.sql import Column
 from pyspark.sql import functions as F
@@ -91,10 +92,15 @@ def _text_label(name: str, spark_version: str) -> Column:
     )
 
 
-def _rewritten(sql: str) -> str:
-    for pattern, replacement in rules.REWRITES:
+def replaced(sql: str, steps: Iterable[tuple[str, str]]) -> str:
+    """Replacements made in order, whose groups are written as Python writes them."""
+    for pattern, replacement in steps:
         sql = _replace(sql, pattern, re.sub(r"\\(\d)", r"$\1", replacement))
     return sql
+
+
+def _rewritten(sql: str) -> str:
+    return replaced(sql, rules.REWRITES)
 
 
 def _replace(sql: str, pattern: str, replacement: str) -> str:
