@@ -16,6 +16,7 @@ NAMES = (
     "mixed",
     "encoders",
     "accuracy",
+    "lopsided",
     "simulations",
     "report",
 )

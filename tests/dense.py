@@ -1,10 +1,10 @@
 """The method in dense algebra, sharing no code with the package. Tests take answers from it."""
 
-from itertools import combinations
+from itertools import accumulate, combinations
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import linalg, optimize
 
 
 def cells_of(rows, factors):
@@ -62,7 +62,7 @@ def analysis_of_variance(cells, levels):
         return d, np.diff([*q, y @ y]) / np.diff([*d, len(y)])
 
 
-def penalties(cells, levels, noise=None):
+def paper_penalties(cells, levels, noise=None):
     """λ_1..λ_K and λ_cell, for a table on which no level is degenerate."""
     noise = cells.ss.sum() / (cells.rows - 1).sum() if noise is None else noise
     n_h = 1 / np.mean(1 / cells.n)
@@ -70,6 +70,31 @@ def penalties(cells, levels, noise=None):
     variances = np.maximum(0, -np.diff([*mean_squares, noise / n_h]))
     with np.errstate(divide="ignore"):
         found = [(noise + n_h * variances[k + 1 :].sum()) / v for k, v in enumerate(variances)]
+    return found[:-1], found[-1]
+
+
+def weighted_analysis(cells, levels):
+    """What each of levels 1..K+1 adds to the weighted squares, to Σ h w/n and to Σ h w."""
+    n, y = cells.n.to_numpy(), cells.y.to_numpy()
+    w, terms = n / (n + n.mean()), list(accumulate(levels))
+    designs = [np.ones((len(n), 1)), *(indicators(cells, cells, t) for t in terms), np.eye(len(n))]
+    sums = []
+    for Z in designs:
+        basis = linalg.orth(np.sqrt(w)[:, None] * Z, rcond=1e-10)
+        h, coordinates = (basis**2).sum(axis=1), basis.T @ (np.sqrt(w) * (y - y.mean()))
+        sums.append([coordinates @ coordinates, h @ (w / n), h @ w])
+    return np.diff(sums, axis=0).T
+
+
+def penalties(cells, levels, noise=None):
+    """The automatic λ_1..λ_K and λ_cell, for unequal weights and no degenerate level."""
+    noise = cells.ss.sum() / (cells.rows - 1).sum() if noise is None else noise
+    Q, A, B = weighted_analysis(cells, levels)
+    variances = np.maximum(0, -np.diff([*np.maximum(0, (Q - noise * A) / B), 0]))
+    with np.errstate(divide="ignore"):
+        found = [
+            (noise + (B / A)[k] * variances[k + 1 :].sum()) / v for k, v in enumerate(variances)
+        ]
     return found[:-1], found[-1]
 
 

@@ -1,4 +1,5 @@
 from dataclasses import dataclass
+from functools import cache
 from itertools import product
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pyarrow as pa
 from hanova_spark.core.options import Options
 from hanova_spark.engines.local.frame import local_table, to_arrow_table
 from hanova_spark.model import intervals, prediction, training
+from tests import dense
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -67,7 +69,16 @@ def example_rows():
 
 
 def example_answers():
-    return pd.read_csv(EXAMPLE / "expected.csv")
+    """Predictions at ``fixed`` penalties, at the ``paper``'s and at the ``auto`` ones."""
+    return _example_answers().copy()
+
+
+@cache
+def _example_answers():
+    answers = pd.read_csv(EXAMPLE / "expected.csv").rename(columns={"auto": "paper"})
+    cells = dense.cells_of(example_rows(), ABC)
+    penalties = dense.penalties(cells, dense.terms_by_order(ABC, 2))
+    return answers.assign(auto=dense.predict(cells, answers, ABC, *penalties))
 
 
 def grid(levels):

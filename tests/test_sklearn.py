@@ -3,16 +3,18 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.compose import ColumnTransformer
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from hanova_spark import ConvergenceWarning
+from hanova_spark import ConvergenceWarning, HanovaError
 from hanova_spark.core.options import OPTIONS
-from hanova_spark.sklearn import HanovaRegressor
+from hanova_spark.sklearn import HanovaEncoder, HanovaRegressor
 from tests.core.test_units import by_the_paper, ratings
 from tests.helpers import ABC, example_answers, example_rows, to_spark
 
@@ -105,3 +107,54 @@ def test_spark_is_not_even_imported():
         "assert 'pyspark' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+IDS = [2**62 + i for i in range(6)]
+
+
+@pytest.mark.parametrize("library", ["pyarrow", "polars"])
+def test_long_ids_stay_exact_beside_a_null(library):
+    module = pytest.importorskip(library)
+    table = module.table if library == "pyarrow" else module.DataFrame
+    model = HanovaRegressor(lambdas=[0]).fit(table({"id": [*IDS, None] * 2}), [*range(7)] * 2)
+    assert_allclose(model.predict(table({"id": IDS})), range(6), atol=1e-9)
+    assert_allclose(model.predict(table({"id": [IDS[3], None]})), [3, 6])
+
+
+@pytest.mark.parametrize("form", [list, pa.array, lambda ids: pd.Series(ids, dtype="Int64")])
+def test_long_ids_of_groups_stay_exact_beside_a_null(form):
+    rows, groups = example_rows()[:140], [*IDS, None] * 20
+    as_text = HanovaEncoder().fit_transform(
+        rows[ABC], rows.y, groups=[str(g or "") for g in groups]
+    )
+    assert_allclose(HanovaEncoder().fit_transform(rows[ABC], rows.y, groups=form(groups)), as_text)
+
+
+def test_two_encoders_in_one_column_transformer():
+    rows = example_rows()
+    steps = [(name, HanovaEncoder(output_name=f"{name}_mean"), [name]) for name in "ab"]
+    both = ColumnTransformer(steps, verbose_feature_names_out=False).set_output(transform="pandas")
+    assert list(both.fit_transform(rows, rows.y)) == ["a_mean", "b_mean"]
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda X, y: HanovaRegressor(max_iter=0).fit(X, y), "^max_iter must be"),
+        (lambda X, y: HanovaRegressor(draws=4).fit(X, y), '^draws is .* need method="reml"'),
+        (lambda X, y: HanovaRegressor(variance="c").fit(X, y), "^variance needs sample_weight"),
+        (lambda X, y: HanovaRegressor().fit(X, y).predict_interval(X, 2), "^interval must be"),
+        (
+            lambda X, y: HanovaRegressor().fit(X, y).table(ABC, complete=True, max_rows=2),
+            "with max_rows",
+        ),
+        (lambda X, y: HanovaEncoder(num_folds=1).fit_transform(X, y), "^num_folds must be"),
+        (lambda X, y: HanovaEncoder(output_name="").fit(X, y), "^output_name must be"),
+        (lambda X, y: HanovaRegressor(unit="--max-iter").fit(X, y), "no column '--max-iter'"),
+    ],
+)
+def test_an_error_names_the_argument_and_not_the_flag(call, message, hanova):
+    rows = example_rows()
+    with pytest.raises(HanovaError, match=message):
+        call(rows[ABC], rows.y)
+    assert "--max-iter must be" in hanova("fit", "x.csv", "--model", "m", "--max-iter", "0")[2]

@@ -67,10 +67,12 @@ def _terms(summary: Summary) -> str | None:
         return None
     rows = [[each.name, each.sd, f"{each.share:.1%}"] for each in summary.components]
     outcome = "did NOT CONVERGE in" if summary.unconverged else "converged in"
+    held = counted(len(summary.reml.mean_errors), "draw")
+    held = "exact errors" if summary.reml.exact_errors else held
     return (
         f"{aligned([['Term', 'Standard deviation', 'Share of variance'], *rows], text_columns=1)}\n"
         f"REML {outcome} {counted(len(summary.reml.moves), 'round')}, and the model holds "
-        f"{counted(len(summary.reml.mean_errors), 'draw')} for intervals."
+        f"{held} for intervals."
     )
 
 

@@ -15,10 +15,12 @@ from hanova_spark.core.fading import fading_columns, freshness
 from hanova_spark.core.folds import fold_columns
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine
+from hanova_spark.core.repeats import Repeats
 
 STATISTICS = ("n", "y", "rows", "ss")
 n, y, rows, ss = map(column, STATISTICS)
 key = column("key")
+frequency = column("frequency")  # of a row, until rows are pooled
 
 
 @dataclass(frozen=True)
@@ -31,8 +33,14 @@ class CellTable:
     mean: float  # μ⁽⁰⁾
     unweighted_mean: float
     harmonic_weight: float  # n_H
-    noise_variance: float | None  # σ²; None where no cell has two rows
-    cell_noise: float | None  # σ²/n, averaged over the cells
+    precision: Expr  # a cell's mean has the variance σ² over this: n, unless old data fades
+    mean_precision: float
+    mean_variance: float  # of 1 / precision
+    faded_share: float  # of the total weight, to what it would be if it were the precision
+    repeats: Repeats
+    noise_variance: float | None  # σ²; None where it is neither given nor told by the repeats
+    rows: float
+    bounds: tuple[float, float]  # 0 if no cell's mean is below it, and then 1 if none is above
 
 
 def extra_columns(options: Options) -> list[str]:
@@ -46,18 +54,33 @@ def degrees_of_freedom(options: Options) -> Expr:
     return where(df > 1e-9 * rows, df, 0.0)
 
 
+def repeat_sums(options: Options) -> dict[str, Expr]:
+    """The sums over cells that are the fields of ``Repeats``."""
+    df = degrees_of_freedom(options)
+    varies = ss > n * (1e-14 * y) ** 2
+    return {
+        "cells": as_expr(1.0),
+        "repeated": df > 0,
+        "df": df,
+        "varied_df": df * varies,
+        "squares": ss,
+    }
+
+
 def describe(engine: Engine, options: Options) -> CellTable:
     weight = n**options.weight_power
-    precision = n / freshness(options)  # n, unless old data fades
-    sums = {
-        "cells": as_expr(1.0),
+    precision = n / freshness(options)
+    within = repeat_sums(options)
+    sums = within | {
         "weight": weight,
         "weighted_y": weight * y,
         "y": y,
         "size": abs(y),
         "weighted_size": weight * abs(y),
-        "ss": ss,
-        "df": degrees_of_freedom(options),
+        "rows": rows,
+        "negative": y < 0,
+        "above_one": y > 1,
+        "precision": precision,
         "variance": 1 / precision,
         "effective_weight": precision**options.weight_power,
         "inverse_weight": 1 / precision**options.weight_power,
@@ -74,18 +97,22 @@ def describe(engine: Engine, options: Options) -> CellTable:
 
     count = total["cells"]
     noise_variance = 1.0 if options.unit is not None else options.noise_variance
-    if noise_variance is None and total["df"] > 0:
-        noise_variance = total["ss"] / total["df"]
+    repeats = Repeats(**{name: total[name] for name in within})
+    faded_share = total["weight"] / total["effective_weight"]
+    least = -math.inf if total["negative"] else 0.0
     return CellTable(
         engine=engine,
         count=round(count),
         weight=weight,
         mean=total["weighted_y"] / total["weight"],
         unweighted_mean=total["y"] / count,
-        harmonic_weight=count
-        / total["inverse_weight"]
-        * total["weight"]
-        / total["effective_weight"],
-        noise_variance=noise_variance,
-        cell_noise=None if noise_variance is None else noise_variance * total["variance"] / count,
+        harmonic_weight=count / total["inverse_weight"] * faded_share,
+        precision=precision,
+        mean_precision=total["precision"] / count,
+        mean_variance=total["variance"] / count,
+        faded_share=faded_share,
+        repeats=repeats,
+        noise_variance=repeats.variance if noise_variance is None else noise_variance,
+        rows=total["rows"],
+        bounds=(least, math.inf if total["negative"] or total["above_one"] else 1.0),
     )

@@ -17,10 +17,12 @@ import numpy as np
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.expr import Design, Expr, Floats, add_up, as_expr, where
 from hanova_spark.core.folds import fold_sums
-from hanova_spark.core.levels import cell_step, level_designs, level_equations
+from hanova_spark.core.levels import cell_step, level_equations
+from hanova_spark.core.mean_squares import tempered
 from hanova_spark.core.options import Options
 from hanova_spark.core.penalties import Penalties
 from hanova_spark.core.solvers import Convergence, Stopping, conjugate_gradients
+from hanova_spark.core.stages import Plan
 from hanova_spark.core.values import json_safe
 
 log = logging.getLogger(__name__)
@@ -54,22 +56,23 @@ def search_width(options: Options) -> int:
 
 
 def cross_validate(
-    cells: CellTable, automatic: Penalties, options: Options
+    cells: CellTable, plan: Plan, automatic: Penalties, options: Options
 ) -> tuple[Penalties, Search]:
     """Search each level given the winners below it, while the automatic fit runs alongside."""
-    folds = _Folds(cells, options)
-    designs: list[Design | None] = [*level_designs(options), None]
+    folds = _Folds(cells, options, tempers_mean=automatic.mean is not None)
+    designs: list[Design | None] = [*(stage.design for stage in plan.stages), None]
     chosen = [*automatic.lambdas, automatic.cell_lambda]
     steps, tried, losses = [], [], []
     automatic_loss = searched_loss = 0.0
-    for level, (Z, start) in enumerate(zip(designs, tuple(chosen), strict=True), 1):
+    for k, (Z, start) in enumerate(zip(designs, tuple(chosen), strict=True)):
         given = Z is None and options.cell_lambda != "auto"
-        if start == math.inf and (given or level in automatic.skipped):
+        if start == math.inf and (given or k in automatic.skipped):
             continue
-        steps.append("cell step" if Z is None else f"level {level}")
+        steps.append("cell step" if Z is None else plan.stages[k].name)
         candidates = (start,) if given else _candidates(start, cells, options)
-        scores, automatic_loss = folds.advance(Z, candidates, start, f"folds of {steps[-1]}")
-        chosen[level - 1], searched_loss = candidates[int(np.argmin(scores))], min(scores)
+        weight = automatic.weight(k, folds.weight)
+        scores, automatic_loss = folds.advance(Z, weight, candidates, start, steps[-1])
+        chosen[k], searched_loss = candidates[int(np.argmin(scores))], min(scores)
         tried.append(candidates)
         losses.append(scores)
 
@@ -95,7 +98,7 @@ def _candidates(start: float, cells: CellTable, options: Options) -> tuple[float
 class _Folds:
     """Two fits to each fold's training part: the best so far, and the automatic one."""
 
-    def __init__(self, cells: CellTable, options: Options) -> None:
+    def __init__(self, cells: CellTable, options: Options, tempers_mean: bool) -> None:
         self.engine, self.options, self.count = cells.engine, options, options.folds
         self.test_n, sums = fold_sums(options)
         centred_sums = sums - cells.mean * self.test_n
@@ -106,7 +109,8 @@ class _Folds:
         self.weight = self.train_n**options.weight_power * (self.train_n > 0)
         self.solves: list[Convergence] = []
 
-        sums_needed = [self.weight * self.train_y, self.weight, n, n * (y - cells.mean) ** 2]
+        say = tempered(self.weight, cells) if tempers_mean else self.weight
+        sums_needed = [say * self.train_y, say, n, n * (y - cells.mean) ** 2]
         weighted, weight, total, spread = self.engine.run(totals=sums_needed)[1]
         self.total_weight = float(total[0])
         self.resolution = 1e-9 * float(spread[0]) / self.total_weight
@@ -114,21 +118,28 @@ class _Folds:
         self.fits = as_expr(np.tile(means, 2))
 
     def advance(
-        self, Z: Design | None, candidates: Sequence[float], automatic: float, name: str
+        self,
+        Z: Design | None,
+        weight: Expr,
+        candidates: Sequence[float],
+        automatic: float,
+        name: str,
     ) -> tuple[tuple[float, ...], float]:
         """Add a step to both fits. Returns each candidate's loss, and the automatic fit's."""
         folds = np.arange(self.count)
         fold = np.tile(folds, len(candidates) + 1)
         penalty = np.repeat([*candidates, automatic], self.count)
         below = self.fits.take(np.concatenate([fold[: -self.count], self.count + folds]))
-        weight = self.weight.take(fold) * np.isfinite(penalty)
+        weight = weight.take(fold) * np.isfinite(penalty)
         penalty = np.where(np.isfinite(penalty), penalty, 0.0)
         residual = self.train_y.take(fold) - below
 
         delta = None
         if Z is not None:
             # Losses differ little between candidates, but are quadratic in the solver's error.
-            stopping = Stopping(name, self.options.tol ** (2 / 3), self.options.max_iter)
+            stopping = Stopping(
+                f"folds of {name}", self.options.tol ** (2 / 3), self.options.max_iter
+            )
             equations = level_equations(Z, weight, residual, penalty)
             solution = conjugate_gradients(self.engine, equations, stopping)
             self.solves.append(solution.convergence)

@@ -2,12 +2,48 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
+
+_ARGUMENTS: ContextVar[Mapping[str, str] | None] = ContextVar("arguments", default=None)
+# A flag and perhaps its value. One that follows a quote or a slash is part of the user's own text.
+_FLAG = re.compile(r"(?<![\w'\"/-])(--[a-z]+(?:-[a-z]+)*)(?: (reml|a,b,c|\d+(?:\.\d+)?)\b)?")
+
+
+@contextmanager
+def naming_arguments(arguments: Mapping[str, str]) -> Iterator[None]:
+    """Messages are written with flags. Within this, they name each flag's Python argument."""
+    token = _ARGUMENTS.set(arguments)
+    try:
+        yield
+    finally:
+        _ARGUMENTS.reset(token)
+
+
+def spelled(message: str) -> str:
+    """The message in the words of the interface that is in use."""
+    arguments = _ARGUMENTS.get() or {}
+
+    def as_argument(found: re.Match[str]) -> str:
+        flag, value = found.groups()
+        if flag not in arguments:
+            return found[0]
+        if value is None:
+            return arguments[flag]
+        literal = {"reml": '"reml"', "a,b,c": '["a", "b", "c"]'}.get(value, value)
+        return f"{arguments[flag]}={literal}"
+
+    return _FLAG.sub(as_argument, message)
 
 
 class HanovaError(ValueError):
     """A mistake in the input or the options. The message names the cause and the cure."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(spelled(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class HanovaWarning(UserWarning):

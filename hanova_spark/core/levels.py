@@ -18,9 +18,15 @@ from hanova_spark.core.solvers import SOLVERS, Equations, Solution, Stopping
 
 @dataclass(frozen=True)
 class Level:
-    order: int
+    name: str
     design: Design
-    solution: Solution | None  # None where the level is skipped
+    penalty: float
+    weight: Expr  # each cell's n
+
+
+def factor_design(options: Options) -> Design:
+    """One term for each factor, whose margins are the known levels."""
+    return Design(tuple((factor,) for factor in range(len(options.factors))))
 
 
 def level_designs(options: Options) -> list[Design]:
@@ -42,18 +48,18 @@ def cell_step(n: Expr, residual: Expr, penalty: Operand) -> Expr:
 
 
 def fit_levels(
-    cells: CellTable, lambdas: Sequence[float], options: Options
-) -> tuple[list[Level], Expr]:
-    """Fit levels 1..K. Also returns y − μ⁽ᴷ⁾."""
+    cells: CellTable, levels: Sequence[Level], options: Options
+) -> tuple[list[Solution | None], Expr]:
+    """Each level's solution, or None where it is skipped. Also returns y − μ⁽ᴷ⁾."""
     solve = SOLVERS[options.solver]
     residual = y - cells.mean
-    levels = []
-    for order, (Z, penalty) in enumerate(zip(level_designs(options), lambdas, strict=True), 1):
-        solution = None
-        if Z.terms and penalty < math.inf:
-            equations = level_equations(Z, cells.weight, residual, penalty)
-            stopping = Stopping(f"level {order}", options.tol, options.max_iter)
+    solutions = []
+    for level in levels:
+        Z, solution = level.design, None
+        if Z.terms and level.penalty < math.inf:
+            equations = level_equations(Z, level.weight, residual, level.penalty)
+            stopping = Stopping(level.name, options.tol, options.max_iter)
             solution = solve(cells.engine, equations, stopping)
             residual = residual - Z @ solution.delta
-        levels.append(Level(order, Z, solution))
-    return levels, residual
+        solutions.append(solution)
+    return solutions, residual

@@ -50,6 +50,9 @@ class Options:
     weight: str | None = _option(
         None, values.name, "COLUMN", "each row's weight, such as the count behind a mean"
     )
+    frequency: str | None = _option(
+        None, values.name, "COLUMN", "the number of identical rows that each row stands for"
+    )
     variance: str | None = _option(
         None,
         values.name,
@@ -94,9 +97,10 @@ class Options:
     )
     lambdas: str | tuple[float, ...] = _option(
         "auto",
-        values.word_or(("auto", "cv"), values.penalties),
-        "auto|cv|1,5,inf",
-        "each level's penalty: estimated, cross-validated or given; inf skips a level",
+        values.word_or(("auto", "cv", "paper"), values.penalties),
+        "auto|cv|paper|1,5,inf",
+        "each level's penalty: estimated, cross-validated, by the paper's unweighted formula, "
+        "or given; inf skips a level",
     )
     cell_lambda: str | float = _option(
         "auto",
@@ -179,6 +183,11 @@ class Options:
         return len(self.model_terms[-1])
 
     @property
+    def adapts_to_table(self) -> bool:
+        """Whether the penalties allow for unequal weights and for nesting. The paper's do not."""
+        return self.method == "hanova" and self.lambdas in ("auto", "cv")
+
+    @property
     def has_cell_step(self) -> bool:
         return self.order < len(self.factors)
 
@@ -198,7 +207,7 @@ class Options:
             )
         if twice := [name for name, count in Counter(self.factors).items() if count > 1]:
             raise HanovaError(f"The factor {twice[0]!r} is given twice. Give each factor once.")
-        for role in ("response", "unit"):
+        for role in ("response", "unit", "frequency"):
             if (name := getattr(self, role)) in self.factors:
                 raise HanovaError(f"The {role} {name!r} is among the factors. Take it out of them.")
 

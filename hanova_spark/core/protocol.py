@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
+
+Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
 
 
 class Frame(Protocol):
@@ -98,8 +100,8 @@ class Engine(Protocol):
     def margin_counts(self, design: Design) -> list[int]:
         """How many margins of each term were observed."""
 
-    def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
-        """Z'WZ and Z'v as dense arrays, for a design with few columns.
+    def gram(self, design: Design, values: Expr, weights: Expr) -> tuple[list[Sparse], Floats]:
+        """Z'WZ for each column W of the weights, and Z'v, for a design with few columns.
 
         For such a design, ``run`` can keep a ``mapped`` vector, whose rows are in the same order.
         """

@@ -8,9 +8,9 @@ import unicodedata
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
-from hanova_spark.core.cells import STATISTICS, n, y
+from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss, y
 from hanova_spark.core.errors import HanovaError, counted, suggest
-from hanova_spark.core.expr import Expr, as_expr, column, where
+from hanova_spark.core.expr import Expr, apply, as_expr, column, where
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
 
@@ -88,6 +88,7 @@ def read_rows(table: Table, options: Options, reused: bool = False) -> tuple[Fra
     numbers = {
         "y": options.response,
         "n": options.weight,
+        "frequency": options.frequency,
         "variance": options.variance,
         "known_noise": options.rating_variance_column,
     }
@@ -108,17 +109,26 @@ def read_rows(table: Table, options: Options, reused: bool = False) -> tuple[Fra
         left_out = counted(counts.missing_response, "row")
         log.warning("Left out %s with no value in column %r.", left_out, options.response)
 
-    frame = frame.where(_COUNTS).assign(rows=1.0, ss=0.0)
+    frame = frame.where(_counts(options)).assign(rows=1.0, ss=0.0)
     extras = []
     if options.variance is not None:
         frame = frame.assign(rows=n, ss=where(n > 1, (n - 1) * column("variance"), 0.0))
+    if options.frequency is not None:
+        frame = frame.assign(n=frequency * n, rows=frequency * rows, ss=frequency * ss)
+        extras.append("frequency")
     if options.rating_variance_column is not None:
-        frame, extras = frame.assign(known_noise=n * column("known_noise")), ["known_noise"]
+        frame = frame.assign(known_noise=n * column("known_noise"))
+        extras.append("known_noise")
     return frame.select(*labels, *STATISTICS, *extras), counts
 
 
-_ANSWERED = 1 - y.is_missing()
-_COUNTS = _ANSWERED * (1 - n.equals(0))
+def _answered(options: Options) -> Expr:
+    has_response = 1 - y.is_missing()
+    return has_response if options.frequency is None else has_response * (1 - frequency.equals(0))
+
+
+def _counts(options: Options) -> Expr:
+    return _answered(options) * (1 - n.equals(0))
 
 
 def _faults(options: Options) -> list[tuple[str | None, str, Expr]]:
@@ -128,24 +138,34 @@ def _faults(options: Options) -> list[tuple[str | None, str, Expr]]:
         return 1 - (value < math.inf) * (1 - (value < least))
 
     variance, known_noise = column("variance"), column("known_noise")
+    answered, counts = _answered(options), _counts(options)
+    is_whole = (frequency < 2**53) * (frequency > -1) * apply("floor", frequency).equals(frequency)
     faults = [
-        (options.response, "a finite number, or empty", _COUNTS * abs(y).equals(math.inf)),
-        (options.weight, "a finite number, 0 or more", _ANSWERED * outside(n, 0)),
-        (options.variance, "a finite number, 0 or more", _COUNTS * (n > 1) * outside(variance, 0)),
+        (options.frequency, "a whole number, 0 or more", answered * (1 - is_whole)),
+        (options.response, "a finite number, or empty", counts * abs(y).equals(math.inf)),
+        (options.weight, "a finite number, 0 or more", answered * outside(n, 0)),
+        (options.variance, "a finite number, 0 or more", counts * (n > 1) * outside(variance, 0)),
         (
             options.rating_variance_column,
             "a positive number",
-            _COUNTS * outside(known_noise, 1e-300),
+            counts * outside(known_noise, 1e-300),
         ),
     ]
     if options.variance is not None:
-        faults.append((options.weight, "a count, with --variance", _COUNTS * (n < 1)))
+        faults.append((options.weight, "a count, with --variance", counts * (n < 1)))
     return faults
 
 
 def _check(frame: Frame, options: Options, example: Callable[[str, Expr], object]) -> RowCounts:
     faults = [(name, rule, bad) for name, rule, bad in _faults(options) if name is not None]
-    tally = {"all": as_expr(1.0), "answered": _ANSWERED, "used": _COUNTS}
+    copies = as_expr(1.0)
+    if options.frequency is not None:  # it is not checked where the response is missing
+        copies = where((frequency > -1) * (frequency < 2**53), frequency, 1.0)
+    tally = {
+        "all": copies,
+        "answered": copies * _answered(options),
+        "used": copies * _counts(options),
+    }
     totals = frame.totals(**tally, **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(faults)})
     for i, (name, rule, bad) in enumerate(faults):
         if count := totals[f"bad_{i}"]:
@@ -157,7 +177,8 @@ def _check(frame: Frame, options: Options, example: Callable[[str, Expr], object
             )
     everything, answered, used = (round(totals[name]) for name in tally)
     if everything == 0:
-        raise HanovaError("The input has no rows.")
+        whose = "" if options.frequency is None else f" whose {options.frequency!r} is above 0"
+        raise HanovaError(f"The input has no rows{whose}.")
     if used == 0:
         raise HanovaError(
             f"The input has no rows to use: of {everything:,}, {everything - answered:,} have no "

@@ -9,12 +9,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from hanova_spark.core.cells import degrees_of_freedom, n, rows, ss, y
+from hanova_spark.core.cells import n, repeat_sums, rows, ss, y
 from hanova_spark.core.errors import HanovaError, counted
 from hanova_spark.core.expr import Expr, column, has_label
 from hanova_spark.core.fading import fading_columns, freshness
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
+from hanova_spark.core.repeats import Repeats
 
 noise = column("noise")  # σ_r²/n, the variance of a unit's mean about its true value
 
@@ -64,13 +65,14 @@ def gather_units(ratings: Frame, options: Options) -> Units:
 
 
 def _rating_variance(units: Frame, options: Options) -> float:
-    sums = units.totals(squares=ss, df=degrees_of_freedom(options))
-    if sums["df"] == 0:
+    repeats = Repeats(**units.totals(**repeat_sums(options)))
+    if repeats.df == 0 or (repeats.mislead and repeats.varied_df == 0):
+        why = repeats.shortage("unit") if repeats.df else "no unit has two ratings"
         raise HanovaError(
-            "The rating variance cannot be estimated: no unit has two ratings. Give it with "
+            f"The rating variance cannot be estimated: {why}. Give it with "
             "--rating-variance, or name the column of each unit's sample variance with --variance."
         )
-    return sums["squares"] / sums["df"]
+    return repeats.squares / repeats.df
 
 
 def _unit_variance(units: Frame, options: Options) -> float:

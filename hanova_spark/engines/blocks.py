@@ -22,8 +22,8 @@ from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
 from hanova_spark.core.cells import extra_columns
-from hanova_spark.core.expr import Expr
-from hanova_spark.core.fitting import designs_needed, width_needed
+from hanova_spark.core.expr import Design, Expr
+from hanova_spark.core.fitting import width_needed
 from hanova_spark.core.options import Options
 from hanova_spark.core.projections import EXACT_COLUMNS
 from hanova_spark.core.protocol import Frame
@@ -53,10 +53,12 @@ PIECES = "number int, data binary"
 
 
 class BlocksEngine(PackedEngine):
-    def __init__(self, rows: SparkFrame, options: Options, survey: Survey) -> None:
+    def __init__(
+        self, rows: SparkFrame, options: Options, survey: Survey, designs: tuple[Design, ...]
+    ) -> None:
         self._spark = rows.df.sparkSession
         use_this_python(self._spark)
-        packing, self._tasks = _plan(rows, options, survey)
+        packing, self._tasks = _plan(rows, options, survey, designs)
         numbers = _block_numbers(self._spark, packing.blocks, self._tasks)
 
         columns = without_plan(rows.select(*packing.labels, *packing.numbers).df)
@@ -188,9 +190,10 @@ class BlocksEngine(PackedEngine):
             quietly(broadcast.destroy)
 
 
-def _plan(rows: SparkFrame, options: Options, survey: Survey) -> tuple[Packing, int]:
-    designs, width = tuple(designs_needed(options)), width_needed(options)
-    spark = rows.df.sparkSession
+def _plan(
+    rows: SparkFrame, options: Options, survey: Survey, designs: tuple[Design, ...]
+) -> tuple[Packing, int]:
+    spark, width = rows.df.sparkSession, width_needed(options)
     # A block is one row to the JVM, which copies it several times and cannot spill a part of it.
     size = survey.cells * (30 + 8 * len(options.model_terms)) + survey.margins * 40 * width
     by_size = math.ceil(size / max(task_bytes(spark) / BLOCKS_IN_HEAP, 4 * 2**20))

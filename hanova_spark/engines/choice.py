@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING
 
 from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.fitting import width_needed
+from hanova_spark.core.fitting import designs_needed, width_needed
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.core.stages import Plan
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.memory import MemoryEngine
+from hanova_spark.engines.packed.engine import PackedEngine
+from hanova_spark.engines.scope import free_afterwards
 
 if TYPE_CHECKING:
     from hanova_spark.engines.survey import Survey
@@ -28,7 +31,7 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
         if options.engine not in ("auto", "memory"):
             raise HanovaError(f"The {options.engine} engine needs a Spark DataFrame as its input.")
         log.info("Engine: memory, because the rows are in this process")
-        return "memory", MemoryEngine(rows, options)
+        return "memory", MemoryEngine(rows, options, designs_needed(options))
 
     # Imported here, so that a fit in this process does not pay for importing pyspark.
     from hanova_spark.engines.blocks import BlocksEngine
@@ -47,9 +50,26 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
     if name == "sql":
         return name, SqlEngine(rows, options, survey)
     if name == "blocks":
-        return name, BlocksEngine(rows, options, survey)
+        return name, BlocksEngine(rows, options, survey, designs_needed(options))
     cells = rows.pool(options.cell_columns, extra_columns(options))
-    return name, MemoryEngine(cells.to_local(), options)
+    return name, MemoryEngine(cells.to_local(), options, designs_needed(options))
+
+
+def index_stages(engine: Engine, count: int, plan: Plan, options: Options) -> Engine:
+    """An engine that can solve the plan's stages. Packed cells are packed again to index them."""
+    if not plan.is_nested or not isinstance(engine, PackedEngine):
+        return engine
+    cells, designs = engine.cell_table(), designs_needed(options, plan)
+    if isinstance(cells, LocalFrame):
+        return MemoryEngine(cells, options, designs)
+
+    from hanova_spark.engines.blocks import BlocksEngine
+    from hanova_spark.engines.spark.frame import SparkFrame
+    from hanova_spark.engines.survey import Survey
+
+    assert isinstance(cells, SparkFrame)
+    free_afterwards(lambda: cells)  # lost blocks are rebuilt from these, so they must stay
+    return BlocksEngine(cells, options, Survey(cells, count, options), designs)
 
 
 def _warn_of_a_small_driver(survey: Survey, options: Options) -> None:

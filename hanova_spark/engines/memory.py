@@ -8,7 +8,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hanova_spark.core.cells import extra_columns
-from hanova_spark.core.fitting import designs_needed, width_needed
+from hanova_spark.core.expr import Design
+from hanova_spark.core.fitting import width_needed
 from hanova_spark.core.options import Options
 from hanova_spark.engines.local.codes import codes_of
 from hanova_spark.engines.local.frame import LocalFrame
@@ -19,8 +20,8 @@ from hanova_spark.engines.packed.passes import Output, reduce_by_position
 
 
 class MemoryEngine(PackedEngine):
-    def __init__(self, rows: LocalFrame, options: Options) -> None:
-        packing = _plan(rows, options)
+    def __init__(self, rows: LocalFrame, options: Options, designs: tuple[Design, ...]) -> None:
+        packing = _plan(rows, options, designs)
         self._blocks = [
             packing.pack(piece.pool(packing.labels, packing.sums)) | {"number": number}
             for number, piece in packing.cut(rows)
@@ -44,8 +45,7 @@ class MemoryEngine(PackedEngine):
         return LocalFrame.union(*map(task, self._blocks))
 
 
-def _plan(rows: LocalFrame, options: Options) -> Packing:
-    designs = tuple(designs_needed(options))
+def _plan(rows: LocalFrame, options: Options, designs: tuple[Design, ...]) -> Packing:
     factors = [rows.data[name] for name in options.cell_columns]
     levels = [len(labels.dictionary) for labels in factors]
     lead = int(np.argmax(levels))

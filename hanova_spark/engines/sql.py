@@ -17,14 +17,13 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from hanova_spark.core.cells import STATISTICS, extra_columns
-from hanova_spark.core.expr import Design, Expr, Floats, Operand, column, find, stack, stored
+from hanova_spark.core.expr import Design, Expr, Floats, column, find, stack, stored
 from hanova_spark.core.options import Options
-from hanova_spark.core.protocol import Frame
+from hanova_spark.core.protocol import Frame, Sparse
 from hanova_spark.core.terms import Term, term_id
 from hanova_spark.engines.spark.compile import to_sql
 from hanova_spark.engines.spark.frame import SparkFrame
@@ -33,13 +32,14 @@ from hanova_spark.engines.spark.margins import (
     by_lead,
     column_totals,
     family_members,
+    gram_matrices,
     join_sides,
     margin_key,
     on_driver,
     rebalanced,
     summand,
 )
-from hanova_spark.engines.spark.session import collect_arrow, cores
+from hanova_spark.engines.spark.session import cores
 from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
 from hanova_spark.engines.survey import Survey
 
@@ -114,24 +114,11 @@ class SqlEngine:
             self._counts |= {term: counts[term_id(term)] for term in design.terms}
         return [self._counts[term] for term in design.terms]
 
-    def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
-        cells, known = self._look_up([values])
-        v, w = to_sql(stack([values, weight]), known)
-        keys = [margin_key(term) for term in design.terms]
-        cells = cells.selectExpr(f"array({', '.join(keys)}) keys", f"{v} v", f"{w} w")
-        pairs = cells.selectExpr("*", "posexplode(keys) AS (t, i)").selectExpr(
-            "i", "v", "w", "explode(slice(keys, t + 1, size(keys))) AS j"
-        )
-        entries = pairs.groupBy("i", "j").agg(F.expr("sum(w) AS w"), F.expr("sum(v) AS v"))
-        matrix = entries.selectExpr(*(f"collect_list({name})" for name in entries.columns))
-        i, j, counts, sums = (each[0].values.to_numpy() for each in collect_arrow(matrix).columns)
-
-        margins = np.unique(i)
-        i, j = np.searchsorted(margins, i), np.searchsorted(margins, j)
-        gram, right = np.zeros((len(margins), len(margins))), np.zeros(len(margins))
-        gram[i, j] = gram[j, i] = counts
-        right[i[i == j]] = sums[i == j]
-        return gram, right
+    def gram(self, design: Design, values: Expr, weights: Expr) -> tuple[list[Sparse], Floats]:
+        both = stack([values, weights])
+        cells, known = self._look_up([both])
+        cells, known = self._select(cells, [both], known, *self._hash_columns())
+        return gram_matrices(cells, known[both], design)
 
     def margin_table(self, design: Design, **values: Expr) -> SparkFrame:
         def labelled(term: Term) -> str:

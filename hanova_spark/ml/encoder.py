@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 
 from hanova_spark.core.rows import Table
 from hanova_spark.engines.spark.frame import SparkFrame, spark_table, to_dataframe
-from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams
+from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams, naming_params
 from hanova_spark.ml.persistence import FittedStage
 from hanova_spark.model.encoding import encode_out_of_fold, encoder_options
 from hanova_spark.model.prediction import predict
@@ -40,6 +40,7 @@ class HanovaEncoder(
         """The rows with their encoding, none of which has seen the row's own label."""
         return _out_of_fold(self, dataset)
 
+    @naming_params()
     def _fit(self, dataset: DataFrame) -> HanovaEncoderModel:
         table = spark_table(dataset)
         if group := self.getOrDefault("groupCol"):
@@ -75,6 +76,7 @@ def _is_same(dataset: DataFrame, other: DataFrame) -> bool:
     return dataset is other or (dataset.columns == other.columns and dataset.sameSemantics(other))
 
 
+@naming_params()
 def _out_of_fold(stage: EncoderParams, dataset: DataFrame) -> DataFrame:
     options = encoder_options(stage._options())
     folds, group, name = map(stage.getOrDefault, ("numFolds", "groupCol", "outputCol"))

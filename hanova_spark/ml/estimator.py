@@ -9,7 +9,7 @@ from pyspark.sql import DataFrame
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.engines.spark.frame import spark_table
 from hanova_spark.ml.model import HanovaModel
-from hanova_spark.ml.params import HanovaParams
+from hanova_spark.ml.params import HanovaParams, naming_params
 from hanova_spark.model.intervals import NEEDS_REML
 from hanova_spark.model.resuming import Checkpoints
 from hanova_spark.model.training import fit, warn_if_unconverged
@@ -32,6 +32,7 @@ class Hanova(
         super().__init__()
         self.setParams(**params)
 
+    @naming_params()
     def _fit(self, dataset: DataFrame) -> HanovaModel:
         options = self._options()
         if self.getOrDefault("interval") is not None and options.method != "reml":

@@ -8,7 +8,7 @@ from pyspark.sql import DataFrame
 
 from hanova_spark.core.terms import MAX_GRID_ROWS
 from hanova_spark.engines.spark.frame import SparkFrame, to_dataframe
-from hanova_spark.ml.params import OUTPUT_PARAMS, HanovaParams
+from hanova_spark.ml.params import OUTPUT_PARAMS, HanovaParams, naming_params
 from hanova_spark.ml.persistence import FittedStage
 from hanova_spark.model.evaluation import evaluate
 from hanova_spark.model.intervals import COLUMNS, Interval
@@ -28,10 +28,12 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         """``transform``, plus each level's running estimate and each term's contribution."""
         return self._predict(dataset, prefix)
 
+    @naming_params()
     def evaluate(self, dataset: DataFrame) -> dict[str, Any]:
         """RMSE and MAE, as ``hanova evaluate --json`` prints them."""
         return evaluate(self._model, self._table(dataset), self.getOrDefault("labelCol"))
 
+    @naming_params()
     def table(
         self,
         by: str | Sequence[str],
@@ -60,6 +62,7 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
     def _transform(self, dataset: DataFrame) -> DataFrame:
         return self._predict(dataset, None)
 
+    @naming_params()
     def _predict(self, dataset: DataFrame, explain_prefix: str | None) -> DataFrame:
         names = {"prediction": self.getOrDefault("predictionCol")}
         if weight_column := self.getOrDefault("cellWeightCol"):

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from hanova_spark.core import values
-from hanova_spark.core.errors import suggest
+from hanova_spark.core.errors import naming_arguments, suggest
 from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option, Options
 from hanova_spark.core.values import json_safe
 from hanova_spark.model.encoding import NUM_FOLDS
@@ -18,6 +18,7 @@ _COLUMN_PARAMS = {
     "factors": "factorCols",
     "response": "labelCol",
     "weight": "weightCol",
+    "frequency": "frequencyCol",
     "variance": "varianceCol",
     "unit": "unitCol",
     "rating_variance_column": "ratingVarianceCol",
@@ -57,6 +58,14 @@ ENCODER_PARAMS = {
 }
 _CHECKPOINT = _column("if set, a folder from which an interrupted fit resumes", None)
 
+_FLAGGED = PARAM_OPTIONS | OUTPUT_PARAMS | ENCODER_PARAMS
+naming_params = partial(
+    naming_arguments,
+    {option.flag: name for name, option in _FLAGGED.items() if option.name}
+    | {"--by": "by", "--where": "where", "--complete": "complete", "--max-rows": "maxRows"}
+    | {"--output-prefix": "prefix", "--checkpoint": "checkpointDir"},
+)
+
 
 class FitParams(Params):
     """Each param has a getter and a setter, as in ``getMaxOrder`` and ``setMaxOrder``."""
@@ -75,6 +84,7 @@ class FitParams(Params):
                 raise TypeError(f"There is no param {name!r}. {suggest(name, known)}")
         return self._set(**params)
 
+    @naming_params()
     def _options(self) -> Options:
         given = {option.name: self.getOrDefault(name) for name, option in PARAM_OPTIONS.items()}
         return Options.parse(given)
@@ -91,6 +101,7 @@ class EncoderParams(FitParams):
     pass
 
 
+@naming_params()
 def _convert(option: Option, value: Any) -> Any:
     # Spark saves params as JSON, so infinity is held as "inf".
     return json_safe(option.parse(value))

@@ -37,7 +37,7 @@ def encode_out_of_fold(
         )
     parts = []
     for k in sorted(sizes):
-        model = fit(replace(table, frame=rows.where(1 - fold.equals(k))), options)
+        model = fit(replace(table, frame=rows.where(1 - fold.equals(k))), options, warns=False)
         warn_if_unconverged(model.summary)
         held_out = replace(table, frame=rows.where(fold.equals(k)))
         encoded = predict(model, held_out, {"prediction": name}, cure, check_labels=False)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from hanova_spark.core.cells import n, y
-from hanova_spark.core.expr import Expr, add_up
+from hanova_spark.core.expr import Expr, add_up, column
 from hanova_spark.core.rows import Table, read_rows
 from hanova_spark.model import prediction
 from hanova_spark.model.fitted import Model
@@ -19,14 +19,16 @@ BAND_EDGES = (0, 1, 4, 16, 64)  # a band runs from above one edge up to the next
 def evaluate(
     model: Model, table: Table, response: str | None = None, weight: str | None = None
 ) -> dict[str, Any]:
-    """RMSE and MAE. The columns default to the fit's, whose weights are used if present."""
+    """RMSE and MAE. Columns default to the fit's, with its weights and frequencies if present."""
     model, options = model.beside(table.frame), model.summary.options
     if weight is None and options.weight is not None and table.matches(options.weight):
         weight = options.weight
+    has_copies = options.frequency is not None and bool(table.matches(options.frequency))
     options = replace(
         options,
         response=response or options.response,
         weight=weight,
+        frequency=options.frequency if has_copies else None,
         unit=options.unit if prediction.has_units(model, table) else None,
         variance=None,
         rating_variance_column=None,
@@ -71,7 +73,7 @@ def evaluate(
 
 
 def _sums(predictors: Mapping[str, Expr]) -> dict[str, Any]:
-    sums = {"rows": 1.0, "weight": n}
+    sums = {"rows": column("rows"), "weight": n}
     for i, estimate in enumerate(predictors.values()):
         sums |= {f"squared_{i}": n * (y - estimate) ** 2, f"absolute_{i}": n * abs(y - estimate)}
     return sums

@@ -16,14 +16,12 @@ from hanova_spark.core.options import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.terms import label_columns
+from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 
 COLUMNS = ("std_error", "lower", "upper")
 DRAWS_PER_ROW_OF_LABELS = 20  # which take the same room in a join
-NEEDS_REML = (
-    "The paper's method gives no intervals. Fit the model with --method reml "
-    '(in Python, method="reml").'
-)
+NEEDS_REML = "The paper's method gives no intervals. Fit the model with --method reml."
 
 unseen_variance = column("unseen_variance")
 
@@ -45,10 +43,12 @@ class Interval:
         from scipy import special  # slow to import, and most predictions need none of it
 
         drawn, exact = column("drawn_variance"), column("exact_variance")
-        draws = len(require_draws(model).mean_errors)
+        record = require_draws(model)
         # The drawn part is itself an estimate, so it gets Student's quantile, by Satterthwaite.
         tail = (1 + self.level) / 2
-        normal, student = float(special.ndtri(tail)), float(special.stdtrit(draws, tail))
+        normal = student = float(special.ndtri(tail))
+        if not record.exact_errors:
+            student = float(special.stdtrit(len(record.mean_errors), tail))
         std_error = (drawn + exact) ** 0.5
         reach = (normal + (student - normal) * (drawn / (drawn + exact)) ** 2) * std_error
         return dict(zip(COLUMNS, (std_error, estimate - reach, estimate + reach), strict=True))
@@ -113,8 +113,13 @@ def for_rows(
 ) -> tuple[Frame, dict[str, Expr]]:
     """For the mean of each row's cell or unit, or for the row itself."""
     record, summary = require_draws(model), model.summary
-    rows = with_errors(model, rows)
-    drawn, exact = mean_square(record), unseen_variance
+    if isinstance(rows, LocalFrame):  # the draws of every row would all be in memory at once
+        labels = summary.options.cell_columns
+        cells = with_errors(model, rows.sum_by(labels)).assign(drawn=mean_square(record))
+        rows = rows.join(rows.fetch(cells.select(*labels, "drawn", "unseen_variance")), labels)
+    else:
+        rows = with_errors(model, rows).assign(drawn=mean_square(record))
+    drawn, exact = column("drawn"), unseen_variance
     steps = [(record.cell_variance, record.noise_variance / known.cell_weight)]
     if known.unit_noise is not None:
         steps.append((summary.unit_variance or 0.0, known.unit_noise))

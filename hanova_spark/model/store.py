@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 FORMAT = "hanova-spark model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MANIFEST = re.compile(r"(\d{6,})\.json(/|$)")  # over Spark Connect it is a folder of one part
 _OURS = re.compile(r"tables/[0-9a-f]{32}/|metadata/part-00000($|/)|(.*/)?hanova-checkpoint/")

@@ -7,20 +7,24 @@ import warnings
 from dataclasses import replace
 
 from hanova_spark.core.cells import n
-from hanova_spark.core.errors import ConvergenceWarning, counted
-from hanova_spark.core.expr import column
+from hanova_spark.core.errors import ConvergenceWarning, HanovaWarning, counted, spelled
+from hanova_spark.core.expr import Expr, column
 from hanova_spark.core.fading import with_fading
-from hanova_spark.core.fitting import Fit, factor_design, fit_cells
+from hanova_spark.core.fitting import Fit, fit_cells
 from hanova_spark.core.folds import deal, fold_columns
+from hanova_spark.core.levels import factor_design
+from hanova_spark.core.nesting import find_nesting
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine, Frame
 from hanova_spark.core.reml.fitting import MAX_ROUNDS
 from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.rows import RowCounts, Table, read_rows
 from hanova_spark.core.solvers import Convergence
+from hanova_spark.core.stages import Plan, plan_stages
 from hanova_spark.core.units import Units, gather_units
-from hanova_spark.engines.choice import open_engine
+from hanova_spark.engines.choice import index_stages, open_engine
 from hanova_spark.engines.scope import scope
+from hanova_spark.model import cautions
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.lookalikes import warn_of_lookalikes
 from hanova_spark.model.resuming import Checkpoints, surviving_losses
@@ -29,11 +33,13 @@ from hanova_spark.model.summary import LevelRecord, Summary
 log = logging.getLogger(__name__)
 
 
-def fit(table: Table, options: Options, checkpoints: Checkpoints | None = None) -> Model:
+def fit(
+    table: Table, options: Options, checkpoints: Checkpoints | None = None, warns: bool = True
+) -> Model:
     with scope():
         reused = options.unit is not None or options.lambdas == "cv"
         rows, counts = read_rows(table, options, reused)
-        return fit_rows(with_fading(rows, options), counts, options, checkpoints)
+        return fit_rows(with_fading(rows, options), counts, options, checkpoints, warns=warns)
 
 
 def fit_rows(
@@ -42,6 +48,7 @@ def fit_rows(
     options: Options,
     checkpoints: Checkpoints | None,
     earlier: RemlRecord | None = None,
+    warns: bool = True,
 ) -> Model:
     """Fit checked rows, or cells or units that earlier rows were pooled into."""
     if checkpoints is not None:
@@ -53,13 +60,24 @@ def fit_rows(
     if options.lambdas == "cv" and fold_columns(options)[0] not in rows.columns:
         rows = deal(rows, options).cached()
 
-    engine_name, engine = open_engine(rows, units.count if units else counts.used, options)
+    count = units.count if units else counts.used
+    engine_name, engine = open_engine(rows, count, options)
+    plan = plan_stages(options, find_nesting(engine, options))
+    engine = index_stages(engine, count, plan, options)
 
-    def solve(engine: Engine) -> tuple[Summary, dict[str, Frame]]:
-        fitted = fit_cells(engine, options, earlier)
-        return _summarise(fitted, counts, engine_name, options), _tables(fitted, options)
+    def solve(engine: Engine) -> tuple[Summary, dict[str, Frame], list[str]]:
+        fitted = fit_cells(engine, plan, options, earlier)
+        (level_weights,), outside = engine.run(
+            keep=[factor_design(options).margin_sums(n)], totals=cautions.outside_bounds(fitted)
+        )
+        summary = _summarise(fitted, counts, engine_name, options)
+        doubts = cautions.of_ids(fitted, summary) + cautions.of_bounds(fitted, outside, options)
+        return summary, _tables(fitted, level_weights, plan, options), doubts
 
-    summary, tables = surviving_losses(solve, engine, checkpoints)
+    summary, tables, doubts = surviving_losses(solve, engine, checkpoints)
+    summary = replace(summary, notes=[*summary.notes, *doubts])
+    for doubt in doubts if warns else ():
+        warnings.warn(spelled(doubt), HanovaWarning, stacklevel=2)
     if units is not None:
         tables["units"] = _unit_table(units, tables["cells"], summary)
         variances = {"unit_variance": units.unit_variance, "rating_variance": units.rating_variance}
@@ -84,19 +102,22 @@ def unconverged_message(summary: Summary) -> str:
 
 def warn_if_unconverged(summary: Summary) -> None:
     if summary.unconverged:
-        warnings.warn(unconverged_message(summary), ConvergenceWarning, stacklevel=3)
+        warnings.warn(spelled(unconverged_message(summary)), ConvergenceWarning, stacklevel=3)
 
 
-def _tables(fitted: Fit, options: Options) -> dict[str, Frame]:
-    engine, factors = fitted.cells.engine, factor_design(options)
-    (level_weights,), _ = engine.run(keep=[factors.margin_sums(n)])
+def _tables(fitted: Fit, level_weights: Expr, plan: Plan, options: Options) -> dict[str, Frame]:
+    engine = fitted.cells.engine
     tables = {
         "cells": engine.cell_table(effect=fitted.cell_effect, estimate=fitted.estimate),
-        "levels": engine.margin_table(factors, n=level_weights),
+        "levels": engine.margin_table(factor_design(options), n=level_weights),
     }
-    if effects := [engine.margin_table(Z, **columns) for Z, columns in fitted.effects.items()]:
+    if parts := [engine.margin_table(Z, **columns) for Z, columns in fitted.effects]:
+        effects = parts[0].union(*parts[1:])
+        if plan.is_nested:  # several stages may have fitted one term
+            margin = ["term", *options.cell_columns]
+            effects = effects.sum_by(margin, effect=column("effect")).lasting()
         # The grand mean, where it was solved as a term, is in the summary.
-        tables["effects"] = effects[0].union(*effects[1:]).where(column("term") > 0)
+        tables["effects"] = effects.where(column("term") > 0)
     return tables
 
 

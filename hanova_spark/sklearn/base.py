@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import validation
 
-from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.errors import HanovaError, naming_arguments
+from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Options
 from hanova_spark.core.rows import Table, fold
 from hanova_spark.engines.local.frame import local_table, to_arrow_table
+from hanova_spark.model.encoding import NUM_FOLDS
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.intervals import Interval
 from hanova_spark.model.prediction import predict
@@ -21,8 +23,18 @@ from hanova_spark.model.prediction import predict
 DEFAULT = Options()
 DEFAULT_ORDER = 2
 
+naming_parameters = partial(
+    naming_arguments,
+    {option.flag: option.name for option in (*OPTIONS.values(), INTERVAL, INTERVAL_FOR, NUM_FOLDS)}
+    | {"--factors": "X", "--response": "y", "--weight": "sample_weight"}
+    | {"--by": "by", "--where": "where", "--complete": "complete", "--max-rows": "max_rows"}
+    | {"--output-prefix": "prefix", "--output-name": "output_name"},
+)
+
 
 class HanovaEstimator(BaseEstimator):
+    frequency: str | None = None  # for an estimator that was pickled without this argument
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.categorical = tags.input_tags.string = tags.input_tags.allow_nan = True
@@ -83,7 +95,7 @@ class HanovaEstimator(BaseEstimator):
         if not reset:
             validation.check_is_fitted(self)
         if not isinstance(X, pd.DataFrame) and hasattr(X, "to_pandas"):
-            X = X.to_pandas()
+            X = to_pandas(X)
         if not isinstance(X, pd.DataFrame):
             # NumPy would turn a list that mixes text and numbers into text, and NaN into "nan".
             X = np.array(X, dtype=object) if isinstance(X, list | tuple) else X
@@ -104,6 +116,21 @@ class HanovaEstimator(BaseEstimator):
             names = list(getattr(self, "feature_names_in_", [*options.factors, options.unit]))
         values = X.iloc if isinstance(X, pd.DataFrame) else X
         return {names[i]: values[:, i] for i in range(X.shape[1])}
+
+
+def to_pandas(data: Any) -> Any:
+    """By default, Arrow and polars turn integers into doubles beside a null, which rounds ids."""
+    is_arrow = any(kind.__module__.startswith(("pyarrow", "polars")) for kind in type(data).__mro__)
+    return data.to_pandas(integer_object_nulls=True) if is_arrow else data.to_pandas()
+
+
+def as_label_column(values: Any) -> Any:
+    """One column of labels. NumPy too would round the integers of a column that has a null."""
+    values = to_pandas(values) if hasattr(values, "to_pandas") else values
+    if isinstance(values, pd.Series):
+        return values
+    is_list = isinstance(values, list | tuple)
+    return validation.column_or_1d(np.array(values, dtype=object) if is_list else values)
 
 
 def add_weights(columns: dict[str, Any], sample_weight: Any, named: bool = False) -> str:

@@ -7,14 +7,25 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils import validation
 
+from hanova_spark.core import values
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Floats
-from hanova_spark.core.options import Options
+from hanova_spark.core.options import Option, Options
 from hanova_spark.core.rows import Table
 from hanova_spark.engines.local.frame import LocalFrame, to_arrow_table
 from hanova_spark.model.encoding import NUM_FOLDS, encode_out_of_fold, encoder_options
 from hanova_spark.model.training import fit, warn_if_unconverged
-from hanova_spark.sklearn.base import DEFAULT, DEFAULT_ORDER, HanovaEstimator, add_column, as_table
+from hanova_spark.sklearn.base import (
+    DEFAULT,
+    DEFAULT_ORDER,
+    HanovaEstimator,
+    add_column,
+    as_label_column,
+    as_table,
+    naming_parameters,
+)
+
+OUTPUT_NAME = Option("output_name", "encoded", values.name, "NAME", "the name of the output column")
 
 
 class HanovaEncoder(TransformerMixin, HanovaEstimator):
@@ -22,10 +33,12 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
 
     ``fit_transform``, which a ``Pipeline`` calls, encodes each row out of fold. ``transform`` uses
     the model of all rows, so it is for new ones. To keep groups in one fold, name their column of X
-    as ``group``, which is then no factor, or pass ``groups``.
+    as ``group``, which is then no factor, or pass ``groups``. ``frequency`` names a column of X
+    too, and a row's copies share its fold. ``output_name`` is the name of the one output column.
     """
 
     __module__ = "hanova_spark.sklearn"
+    output_name: str = OUTPUT_NAME.default  # for an encoder that was pickled without this argument
 
     def __init__(
         self,
@@ -41,14 +54,18 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         tol: float = DEFAULT.tol,
         max_iter: int = DEFAULT.max_iter,
         seed: int = DEFAULT.seed,
+        frequency: str | None = DEFAULT.frequency,
+        output_name: str = OUTPUT_NAME.default,
     ) -> None:
         self._store(locals())
 
+    @naming_parameters()
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """``groups`` matters only to ``fit_transform``."""
         self._fit(X, y, sample_weight)
         return self
 
+    @naming_parameters()
     def fit_transform(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
     ) -> Floats:
@@ -58,7 +75,7 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         assert isinstance(table.frame, LocalFrame)
         columns, group = dict(zip(table.names, table.frame.data.values(), strict=True)), self.group
         if groups is not None:
-            group = add_column(columns, validation.column_or_1d(groups), None, "group")
+            group = add_column(columns, as_label_column(groups), None, "group")
         table = as_table(columns)
         assert isinstance(table.frame, LocalFrame)
         frame = table.frame.with_columns({"order_0": np.arange(table.frame.length)})
@@ -77,10 +94,11 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
     def transform(self, X: Any) -> Floats:
         return self._predict(self._columns(X), ["prediction"])[0].to_numpy()[:, None].copy()
 
+    @naming_parameters()
     def get_feature_names_out(self, input_features: Any = None) -> Any:
         validation.check_is_fitted(self)
         validation._check_feature_names_in(self, input_features)
-        return np.array(["encoded"], object)
+        return np.array([OUTPUT_NAME.parse(self.output_name)], object)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -88,9 +106,10 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         return tags
 
     def _other_columns(self) -> list[str | None]:
-        return [self.group]
+        return [self.group, self.frequency]
 
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Options]:
+        OUTPUT_NAME.parse(self.output_name)
         table, options = self._training(X, y, sample_weight)
         options = encoder_options(options)
         if self.group is not None:

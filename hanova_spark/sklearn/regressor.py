@@ -27,13 +27,14 @@ from hanova_spark.sklearn.base import (
     add_column,
     add_weights,
     as_table,
+    naming_parameters,
 )
 
 
 class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
     """Estimates the mean of y for every combination of the columns of X, each of them a factor.
 
-    The arguments are the options of ``hanova fit``. ``unit``, ``variance`` and
+    The arguments are the options of ``hanova fit``. ``unit``, ``frequency``, ``variance`` and
     ``rating_variance_column`` name columns of X that are not factors. ``max_order`` is lowered to
     the number of factors and, at its default, gives way to ``terms`` or to a list of ``lambdas``.
 
@@ -65,9 +66,11 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
         max_iter: int = DEFAULT.max_iter,
         seed: int = DEFAULT.seed,
         draws: int | None = DEFAULT.draws,
+        frequency: str | None = DEFAULT.frequency,
     ) -> None:
         self._store(locals())
 
+    @naming_parameters()
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Rows of X, y and the weights match by position, whatever their pandas index."""
         self._adopt(fit(*self._training(X, y, sample_weight)))
@@ -77,6 +80,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
     def predict(self, X: Any) -> Floats:
         return self._predict(self._columns(X), ["prediction"]).column(0).to_numpy().copy()
 
+    @naming_parameters()
     def predict_interval(
         self, X: Any, interval: float = 0.9, interval_for: str = "mean", sample_weight: Any = None
     ) -> pd.DataFrame:
@@ -96,6 +100,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
         columns = self._columns(X)
         return _indexed(self._predict(columns, ["prediction", "cell_weight"], explain=True), X)
 
+    @naming_parameters()
     def evaluate(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
         """RMSE and MAE, as ``hanova evaluate --json`` prints them."""
         columns = self._columns(X, y)
@@ -106,6 +111,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
             weight = add_weights(columns, sample_weight)
         return evaluate(self._model, as_table(columns), response, weight)
 
+    @naming_parameters()
     def table(
         self,
         by: str | Sequence[str],
@@ -155,7 +161,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
         return tags
 
     def _other_columns(self) -> list[str | None]:
-        return [self.unit, self.variance, self.rating_variance_column]
+        return [self.unit, self.frequency, self.variance, self.rating_variance_column]
 
 
 def _indexed(result: Any, X: Any) -> pd.DataFrame:

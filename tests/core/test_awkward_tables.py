@@ -52,8 +52,10 @@ def test_a_single_cell(engine):
 def test_a_single_factor(engine):
     rows = random_rows(1, (6,), filled=1, rows=40)
     cells = dense.cells_of(rows, ["a"])
-    noise, n_h = cells.ss.sum() / 34, 1 / np.mean(1 / cells.n)
-    penalty, mean = noise / (cells.y.var() - noise / n_h), np.average(cells.y, weights=cells.n)
+    noise, w = cells.ss.sum() / 34, cells.n / (cells.n + cells.n.mean())
+    left, spread = w * (1 - w / w.sum()), w @ (cells.y - np.average(cells.y, weights=w)) ** 2
+    penalty = noise * left.sum() / (spread - noise * (left / cells.n).sum())
+    mean = np.average(cells.y, weights=cells.n)
     expected = (cells.n * cells.y + penalty * mean) / (cells.n + penalty)
     assert_allclose(predict_here(engine.fit(rows), cells), expected)
 

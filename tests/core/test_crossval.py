@@ -37,7 +37,8 @@ def test_the_curve_is_that_of_refitting_each_fold(memory):
         chosen.append(candidates[np.argmin(expected)])
 
     automatic = [candidates[0] for candidates in search["candidates"]]
-    assert automatic == pytest.approx([0.22332838, 1.43891048, 2.69273081])
+    lambdas, cell_lambda = dense.penalties(dense.cells_of(rows, ABC), dense.terms_by_order(ABC, 2))
+    assert automatic == pytest.approx([*lambdas, cell_lambda])
     best = min(automatic, chosen, key=lambda each: held_out_loss(folds, each[:2], each[2]))
     assert search["automatic_loss"] == pytest.approx(
         held_out_loss(folds, automatic[:2], automatic[2])

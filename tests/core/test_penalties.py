@@ -3,10 +3,13 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from hanova_spark.core import projections
 from hanova_spark.core.penalties import penalties_from
+from hanova_spark.engines.memory import MemoryEngine
 from tests import dense
 from tests.helpers import (
     ABC,
@@ -22,13 +25,45 @@ from tests.helpers import (
 INF = np.inf
 
 
-def test_example_with_automatic_penalties(engine):
+def test_example_with_the_papers_penalties(engine):
     known = json.loads((EXAMPLE / "penalties.json").read_text())
-    model, answers = engine.fit(example_rows()), example_answers()
+    model, answers = engine.fit(example_rows(), lambdas="paper"), example_answers()
     summary = model.summary
     for name in ("cells", "noise_variance", "ranks", "variances", "lambdas", "cell_lambda"):
         assert getattr(summary, name) == pytest.approx(known[name], rel=1e-8)
+    assert_allclose(predict_here(model, answers[ABC]), answers.paper, atol=1e-6, rtol=0)
+
+
+def test_example_with_automatic_penalties(engine):
+    model, answers = engine.fit(example_rows()), example_answers()
     assert_allclose(predict_here(model, answers[ABC]), answers.auto, atol=1e-6, rtol=0)
+
+
+@settings(max_examples=10)
+@given(seed=st.integers(0, 1000), copies=st.integers(2, 4))
+def test_a_balanced_table_gets_the_papers_penalties(seed, copies):
+    rows = grid((5, 4, 3)).loc[np.repeat(range(60), copies)]
+    rows["y"] = rows.a.str[1].astype(int) + np.random.default_rng(seed).normal(size=len(rows))
+    lambdas, cell_lambda = dense.paper_penalties(
+        dense.cells_of(rows, ABC), dense.terms_by_order(ABC, 2)
+    )
+    summary = Runner("memory").fit(rows).summary
+    assert [*summary.lambdas, summary.cell_lambda] == pytest.approx([*lambdas, cell_lambda])
+
+
+@pytest.mark.parametrize("exact_columns", [0, 4200])
+def test_weighing_costs_no_pass_beside_the_solvers_iterations(
+    memory, monkeypatch, caplog, exact_columns
+):
+    monkeypatch.setattr(projections, "EXACT_COLUMNS", exact_columns)
+    caplog.set_level("DEBUG", "hanova_spark")
+    reduce, calls, others = MemoryEngine._reduce, [], []
+    monkeypatch.setattr(MemoryEngine, "_reduce", lambda *given: calls.append(1) or reduce(*given))
+    for lambdas in ("paper", "auto"):
+        calls.clear(), caplog.clear()
+        memory.fit(example_rows(), lambdas=lambdas)
+        others.append(len(calls) - sum(hasattr(record, "tol") for record in caplog.records))
+    assert others[0] == others[1]
 
 
 def test_the_papers_zagat_penalties():
@@ -53,8 +88,8 @@ def test_given_levels_with_an_automatic_cell_step(memory):
 def test_unknown_noise_is_the_residual_mean_square(memory):
     cells = dense.cells_of(example_rows(), ABC)
     levels = dense.terms_by_order(ABC, 2)
-    residual = dense.analysis_of_variance(cells, levels)[1][-1]
-    lambdas, _ = dense.penalties(cells, levels, noise=residual / np.mean(1 / cells.n))
+    squares, noise_share, _ = dense.weighted_analysis(cells, levels)
+    lambdas, _ = dense.penalties(cells, levels, noise=squares[-1] / noise_share[-1])
     summary = memory.fit(cells, weight="n").summary
     assert summary.lambdas == pytest.approx(lambdas)
     assert (summary.noise_variance, summary.cell_lambda) == (None, INF)
@@ -93,7 +128,7 @@ def test_nested_factors_skip_the_level_that_adds_no_rank(memory):
 
 
 def test_lambda_max_caps_automatic_penalties_only(memory):
-    capped = memory.fit(example_rows(), lambda_max=1).summary
+    capped = memory.fit(example_rows(), lambdas="paper", lambda_max=1).summary
     assert [*capped.lambdas, capped.cell_lambda] == pytest.approx([0.22332838235762198, 1, 1])
     given = memory.fit(example_rows(), lambda_max=1, lambdas=[3, 4], cell_lambda=5).summary
     assert [*given.lambdas, given.cell_lambda] == [3, 4, 5]
@@ -115,7 +150,7 @@ def test_probes_estimate_the_rank(memory, monkeypatch):
 def test_engines_draw_the_same_probes(spark, memory, name, monkeypatch):
     monkeypatch.setattr(projections, "EXACT_COLUMNS", 0)
     monkeypatch.setattr(projections, "MAX_PROBES", 2)
-    rows, options = random_rows(8, filled=0.9), {"lambdas": ["inf"], "tol": 1e-4, "seed": 3}
+    rows, options = random_rows(8, filled=0.9), {"max_order": 1, "tol": 1e-4, "seed": 3}
     expected = memory.fit(rows, **options).summary
     found = Runner(name, spark).fit(rows, **options).summary
     assert found.ranks == pytest.approx(expected.ranks, rel=1e-9)

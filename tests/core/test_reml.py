@@ -145,6 +145,54 @@ def test_shifts_scales_and_the_order_of_rows_change_nothing(memory, either_solve
     assert_allclose((found - 1e6) * 1e3, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("size", [1e80, 1e-80])
+def test_a_response_and_weights_of_any_size(memory, either_solver, size):
+    rows, everything, asked = random_rows(3), grid((5, 3, 3)), Interval(0.9)
+    expected = memory.score(memory.fit(rows, **REML), everything, interval=asked)
+    model = memory.fit(rows.assign(y=rows.y * size, w=rows.w / size**0.5), **REML)
+    found = memory.score(model, everything, interval=asked)
+    assert_allclose(found[["prediction", "upper"]] / size, expected[["prediction", "upper"]], 1e-4)
+
+
+def assert_is_lme4(runner, name, size=1):
+    rows = pd.read_csv(DATA / f"lme4/{name}.csv")
+    model = runner.fit(rows.assign(y=rows.y * size), method="reml", tol=1e-6)
+    theirs = pd.read_csv(DATA / "lme4/textbook-variances.csv").query("table == @name")
+    # The samples of Pastes are its cells.
+    renamed = {"Residual": "noise"} | ({"b": "a:b"} if name == "Pastes" else {})
+    expected = dict(zip(theirs.term.replace(renamed), theirs.variance, strict=True))
+    for each in model.summary.components:
+        assert each.variance / size**2 == pytest.approx(expected.get(each.name, 0), rel=1e-3)
+    found = Runner("memory").score(model, rows.filter(ABC), interval=Interval(0.9))
+    assert_allclose(found.prediction / size, rows.prediction, rtol=1e-3)
+    assert_allclose(found.std_error / size, rows.std_error, rtol=1e-3)
+    assert_allclose((found.upper - found.prediction) / found.std_error, 1.6448536)
+
+
+@pytest.mark.parametrize("name", ["Dyestuff", "Dyestuff2", "Penicillin", "Pastes", "cake"])
+def test_textbook_tables_equal_lme4(memory, name):
+    assert_is_lme4(memory, name)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("name", ["blocks", "sql"])
+def test_a_textbook_table_near_1e80_on_spark(spark, name):
+    assert_is_lme4(Runner(name, spark), "Pastes", 1e80)
+
+
+@pytest.mark.parametrize("name", ["example", "weighted"])
+def test_unbalanced_tables_equal_lme4_whatever_the_seed(memory, name):
+    rows = example_rows() if name == "example" else pd.read_csv(DATA / "lme4/weighted-rows.csv")
+    theirs = pd.read_csv(DATA / f"lme4/{name}-variances.csv", index_col="term").variance
+    cells = pd.read_csv(DATA / f"lme4/{name}-cells.csv")
+    for seed in (0, 1):
+        model = memory.fit(rows, method="reml", tol=1e-6, seed=seed)
+        expected = theirs[[*map(":".join, TERMS), "Residual"]]
+        assert_allclose(variances_of(model), expected, rtol=1e-3, atol=1e-6)
+        found = memory.score(model, cells[ABC], interval=Interval(0.9))
+        assert_allclose(found.std_error, cells.std_error, rtol=1e-3)
+
+
 def one_narrow_round(monkeypatch):
     monkeypatch.setattr(fitting, "MAX_ROUNDS", 1)
     monkeypatch.setattr(fitting, "SIMULATIONS", (0, 3, 3))

@@ -96,3 +96,13 @@ def test_questions_and_the_warning_of_an_unconverged_fit(rows):
     assert model.table("c", {"a": "a0"}).columns == ["c", "estimate", "raw_mean", "weight"]
     assert "why_effect_a:b" in model.explain(rows, "why_").columns
     assert model.evaluate(rows)["rows"] == 600
+
+
+def test_an_error_names_the_param_and_not_the_flag(spark):
+    rows = to_spark(spark, example_rows())
+    with pytest.raises(HanovaError, match=r"^maxOrder must be"):
+        Hanova(maxOrder=0)
+    with pytest.raises(HanovaError, match=r"^varianceCol needs weightCol"):
+        Hanova(factorCols=["a"], labelCol="y", varianceCol="b").fit(rows)
+    with pytest.raises(HanovaError, match=r"with maxRows"):
+        Hanova(factorCols=["a"], labelCol="y").fit(rows).table("a", complete=True, maxRows=2)

@@ -1,13 +1,17 @@
 import json
 import shutil
 
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark import HanovaError
 from hanova_spark.io import parquet
 from hanova_spark.io.files import LocalFiles
+from hanova_spark.model.intervals import Interval
 from hanova_spark.model.store import FORMAT_VERSION, ModelStore
+from hanova_spark.model.training import fit
+from hanova_spark.model.updating import Batch, update
 from tests.helpers import ABC, DATA, Runner, example_answers, example_rows, predict_here
 
 
@@ -117,3 +121,19 @@ def test_a_newer_format_is_neither_read_nor_overwritten(saved, model, tmp_path):
     for action in (saved.load, lambda: saved.save(model)):
         with pytest.raises(HanovaError, match=r"format version 99.*Upgrade hanova-spark"):
             action()
+
+
+def test_saved_exact_errors_are_still_those_of_lme4(memory):
+    rows = pd.read_csv(DATA / "lme4" / "Pastes.csv")
+    model = ModelStore(DATA / "models" / "format-3" / "Pastes").load()
+    found = memory.score(model, rows[["a", "b"]], interval=Interval(0.9))
+    assert_allclose(found.upper, rows.prediction + 1.6448536 * rows.std_error, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["format-1/example", "format-2/example", "format-2/reml"])
+def test_a_model_of_an_older_format_takes_an_update(memory, name):
+    old, rows = ModelStore(DATA / "models" / name).load(), example_rows()
+    options, new = old.summary.options, rows[:50].assign(y=rows.y[:50] + 1)
+    updated = update(old, memory.table(new), Batch("new"), options)
+    refitted = fit(memory.table(pd.concat([rows, new])), options)
+    assert_allclose(predict_here(updated, rows), predict_here(refitted, rows), atol=1e-3)

@@ -8,18 +8,37 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hanova_spark.core.cells import CellTable, degrees_of_freedom, key, n, ss, y
+from hanova_spark.core.cells import CellTable, key, n, rows, y
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Design, Floats, uniform
+from hanova_spark.core.levels import factor_design
 from hanova_spark.core.options import Options
 from hanova_spark.core.reml.mixed import CELL, NOISE, joint_design
+from hanova_spark.core.repeats import ENOUGH_DF
 
 LEAST_RESIDUAL = 1e-9  # of the cells' variance; a table that the terms fit exactly needs finite W
+ID_SHORTFALL = 0.1
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The units in which REML works. Its slopes hold fourth powers, which would overflow."""
+
+    response: float
+    weight: float
+
+    @classmethod
+    def near(cls, variance: float, weight: float) -> Scale:
+        """Powers of two, so that scaling rounds nothing."""
+        return cls(*(2.0 ** math.frexp(size)[1] for size in (variance**0.5, weight)))
+
+    def of_variances(self, count: int) -> Floats:
+        return self.response**2 * np.append(np.ones(count - 1), self.weight)
 
 
 @dataclass(frozen=True)
 class Components:
-    """Each array has an entry for each term, then for the cell, then for the noise."""
+    """Each array has an entry for each term, then the cell, then the noise, all to ``scale``."""
 
     sizes: Floats  # the number of effects
     start: Floats
@@ -28,6 +47,7 @@ class Components:
     within_squares: float
     within_df: float
     notes: tuple[str, ...]
+    scale: Scale
 
 
 def component_names(options: Options) -> list[str]:
@@ -41,15 +61,19 @@ def find_components(cells: CellTable, Z: Design, options: Options) -> Components
     # Terms that group the cells alike have the same sum of squared margin sums of any vector.
     groupings = Z.term_sums(Z.margin_sums(uniform(key, -2) - 0.5) ** 2)
     centred = y - cells.unweighted_mean
+    repeats = cells.repeats
+    # Misleading repeats say nothing of σ², and nor does the weight that they add to their cells.
+    squares, df = (0.0, 0.0) if repeats.mislead else (repeats.squares, repeats.df)
+    weight = n / rows if repeats.mislead else n
     sums = [
         groupings,
-        ss,
-        degrees_of_freedom(options),
         centred**2,
-        abs(n / cells.harmonic_weight - 1),
+        weight / cells.harmonic_weight,
+        (weight / cells.harmonic_weight) ** 2,
     ]
     signatures, *totals = cells.engine.run(totals=sums)[1]
-    squares, df, spread, unevenness = (float(total[0]) for total in totals)
+    spread, first, second = (float(total[0]) for total in totals)
+    is_even = second * count < (1 + 1e-9) * first**2
     spread = spread / count * (spread > count * (1e-15 * cells.unweighted_mean) ** 2)
 
     is_free = np.full(len(names), True)
@@ -61,18 +85,18 @@ def find_components(cells: CellTable, Z: Design, options: Options) -> Components
             "With --noise-variance 0 the cell term is needed. Leave out --cell-lambda."
         )
 
-    heirs = _heirs(
-        sizes,
-        signatures[1:],
-        is_free[CELL],
-        is_free[NOISE] and df == 0 and unevenness < 1e-9 * count,
-    )
+    cell_is_noise = is_free[NOISE] and df == 0 and is_even
+    heirs = _heirs(sizes, signatures[1:], is_free[CELL], cell_is_noise)
+    if cell_is_noise:
+        heirs |= dict.fromkeys(_terms_with_an_id(cells, Z, options), NOISE)
     notes = []
+    if repeats.mislead and not is_given and not cell_is_noise:
+        notes.append(f"The noise variance is not taken from repeats: {repeats.shortage()}.")
     for i, heir in heirs.items():
         is_free[i] = False
         why = "it has one level" if heir is None else "the two group the cells alike"
         if heir == NOISE:
-            why = "no cell has two rows (give --noise-variance)"
+            why = f"{repeats.shortage()} (give --noise-variance)"
         other = "the grand mean" if heir is None else f"{names[heir]!r}, which takes its variance"
         notes.append(f"The term {names[i]!r} cannot be told apart from {other}: {why}.")
 
@@ -86,7 +110,22 @@ def find_components(cells: CellTable, Z: Design, options: Options) -> Components
     if spread == 0:
         reason = "every cell has the same mean" if count > 1 else "there is only one cell"
         is_free[:], notes = False, [f"Every term has a variance of 0: {reason}."]
-    return Components(sizes, start, least, is_free, squares, df, tuple(notes))
+    scale = Scale.near(spread or start[NOISE] / cells.harmonic_weight, cells.harmonic_weight)
+    unit = scale.of_variances(len(names))
+    return Components(
+        sizes, start / unit, least / unit, is_free, squares / unit[NOISE], df, tuple(notes), scale
+    )
+
+
+def _terms_with_an_id(cells: CellTable, Z: Design, options: Options) -> list[int]:
+    """Those with a factor that has a level for nearly every cell, and so too few repeats."""
+    levels = cells.engine.margin_counts(factor_design(options))
+    ids = {
+        i
+        for i, own in enumerate(levels)
+        if cells.count - own <= min(ID_SHORTFALL * cells.count, ENOUGH_DF)
+    }
+    return [i for i, term in enumerate(Z.terms[1:]) if ids.intersection(term)]
 
 
 def _heirs(

@@ -1,42 +1,83 @@
-"""Small joint equations, factorised whole: two passes, where CG would take dozens."""
+"""Small joint equations, factorised whole: two passes, where CG would take dozens.
+
+With G = Z'WZ, R the ridge and C = G + R, the factor also gives what larger tables must simulate:
+REML's traces, and C⁻¹, which is the covariance of the effects' errors.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from hanova_spark.core.expr import Design, Expr, Floats, mapped, stack
-from hanova_spark.core.protocol import Engine
+from hanova_spark.core.protocol import Engine, Sparse
 
 DENSE_COLUMNS = 1_500
 DENSE_TERMS = 40  # forming Z'WZ costs the square of this for each cell
 
 
 class DenseInverse:
-    def __init__(self, engine: Engine, Z: Design, W: Expr) -> None:
-        self.engine, self.Z, self.W = engine, Z, W
-        self._factor: Any = None
+    def __init__(self, engine: Engine, Z: Design, weights: Expr, diagonal: Expr) -> None:
+        """The first column of the weights is W. ``diagonal`` is C's; 0 holds an effect at 0."""
+        self.engine, self.Z, self.weights, self.diagonal = engine, Z, weights, diagonal
+        self._grams: list[Sparse] = []
+        self._fitted: Any = None
+        self._factor: Any = None  # lower
 
     @staticmethod
     def suits(margins: Sequence[int]) -> bool:
         return sum(margins) <= DENSE_COLUMNS and len(margins) <= DENSE_TERMS
 
-    def solve(self, residual: Expr, start: Expr, diagonal: Expr) -> Expr:
-        everything = stack([diagonal, residual, 0 * residual + start])
-        return self.engine.run(keep=[mapped(everything, self._solve, residual.width)])[0][0]
+    def solve(self, residual: Expr, start: Expr) -> Expr:
+        return self._map(self._solve, [residual, 0 * residual + start], residual.width)
 
-    def _solve(self, columns: Floats) -> Floats:
-        diagonal, (residual, start) = columns[:, 0], np.hsplit(columns[:, 1:], 2)
-        fitted = np.flatnonzero(diagonal)
+    def traces(self, ridge: Expr) -> Expr:
+        """The diagonals of Z'PZ and, for each further column A of the weights, of C⁻¹Z'AZ."""
+        return self._map(self._traces, [ridge], self.weights.width)
+
+    def root(self, width: int) -> Expr:
+        """A matrix S with SS' = C⁻¹. ``width`` is the number of effects that are fitted."""
+        return self._map(self._root, [], width)
+
+    def _map(self, function: Any, columns: Sequence[Expr], width: int) -> Expr:
+        vector = mapped(stack([self.diagonal, *columns]), partial(self._call, function), width)
+        return self.engine.run(keep=[vector])[0][0]
+
+    def _call(self, function: Any, columns: Floats) -> Floats:
         if self._factor is None:
-            matrix = self.engine.gram(self.Z, self.W, self.W)[0][np.ix_(fitted, fitted)]
+            diagonal = columns[:, 0]
+            self._fitted = fitted = np.flatnonzero(diagonal)
+            self._grams = self.engine.gram(self.Z, self.weights.take([0]), self.weights)[0]
+            matrix = self._grams[0][fitted][:, fitted].toarray()
             # Rounding would swallow a ridge that is smaller than this.
             np.fill_diagonal(matrix, diagonal[fitted] * (1 + 1e-13))
-            self._factor = linalg.cho_factor(matrix, overwrite_a=True)
-        solution = start.copy()
+            self._factor = linalg.cholesky(matrix, lower=True, overwrite_a=True)
+        return function(columns[:, 1:])
+
+    def _solve(self, columns: Floats) -> Floats:
+        residual, start = np.hsplit(columns, 2)
+        solution, fitted = start.copy(), self._fitted
         if len(fitted):
-            solution[fitted] += linalg.cho_solve(self._factor, residual[fitted])
+            solution[fitted] += linalg.cho_solve((self._factor, True), residual[fitted])
         return solution
+
+    def _traces(self, columns: Floats) -> Floats:
+        (G, *others), ridge, fitted = self._grams, columns[:, 0], self._fitted
+        lower = np.tril(linalg.lapack.dpotri(self._factor, lower=1)[0])
+        inverse = np.zeros(G.shape)
+        inverse[np.ix_(fitted, fitted)] = lower + np.tril(lower, -1).T
+        # Z'PZ = R − RC⁻¹R = G − GC⁻¹G. Each form cancels where its first matrix is the larger,
+        # and only the second holds at a variance of 0.
+        own = ridge - ridge**2 * inverse.diagonal()
+        weak = np.flatnonzero((ridge == 0) | (ridge > 1e4 * G.diagonal()))
+        own[weak] = G.diagonal()[weak] - G[weak].multiply(G[weak] @ inverse).sum(axis=1)
+        return np.column_stack([own, *(each.multiply(inverse).sum(axis=1) for each in others)])
+
+    def _root(self, columns: Floats) -> Floats:
+        root = np.zeros((len(columns), len(self._fitted)))
+        root[self._fitted] = linalg.lapack.dtrtri(self._factor, lower=1)[0].T
+        return root

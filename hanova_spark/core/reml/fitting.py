@@ -1,4 +1,4 @@
-"""REML on a cell table: the variances, then the effects, then draws of their errors."""
+"""REML on a cell table: the variances, then the effects, then their errors."""
 
 from __future__ import annotations
 
@@ -8,12 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hanova_spark.core.cells import CellTable, y
+from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.expr import Expr, Floats
 from hanova_spark.core.options import Options
 from hanova_spark.core.reml.components import Components, component_names, find_components
+from hanova_spark.core.reml.errors import drawn_errors, exact_errors, exact_width
 from hanova_spark.core.reml.mixed import CELL, NOISE, Draws, Mixed, Response, Solver, joint_design
-from hanova_spark.core.reml.moments import batches, information, measure
+from hanova_spark.core.reml.moments import information, measure, measure_exactly
 from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.reml.scoring import Scoring
 from hanova_spark.core.solvers import Convergence
@@ -26,8 +27,6 @@ SIMULATIONS = (100_000, 4, 64)
 DRAWS = (500_000, 16, 64)
 LEAST_WIDTH = SIMULATIONS[1] + 1
 WIDTH = (1_000_000, LEAST_WIDTH, 64)
-FIRST_DRAW = 64  # the simulations take the numbers below
-DRAW_TOL = 1e-3
 ALIKE = 0.995  # a correlation of information above which two variances are hard to tell apart
 
 
@@ -46,16 +45,18 @@ class MixedFit:
 
 def fit_mixed(cells: CellTable, options: Options, earlier: RemlRecord | None) -> MixedFit:
     engine, Z = cells.engine, joint_design(options)
-    solver = Solver(engine, Z, options.max_iter, [])
     components = find_components(cells, Z, options)
+    scale = components.scale
+    solver = Solver(engine, Z, n / scale.weight, options.max_iter, [])
     size = cells.count + sum(engine.margin_counts(Z))
     simulations, draws, width = (
         int(np.clip(budget // size, least, most))
         for budget, least, most in (SIMULATIONS, DRAWS, WIDTH)
     )
-    draws = (draws if options.draws is None else options.draws) * (cells.count > 1)
+    # Faded rows are less noisy than their weights say, which only the simulations allow for.
+    simulations *= not solver.is_dense or options.half_life is not None
 
-    centred = y - cells.mean
+    centred = (y - cells.mean) / scale.response
     variances, guess, rounds, notes = _estimate(
         solver, centred, _warm(components, earlier), components, options, simulations, width
     )
@@ -65,24 +66,25 @@ def fit_mixed(cells: CellTable, options: Options, earlier: RemlRecord | None) ->
     effects = model.solve(response, guess, "effects", options.tol**0.5)
     (shift,) = engine.run(totals=[Z.in_term(()) * effects])[1]
 
+    draws = (draws if options.draws is None else options.draws) * (cells.count > 1)
+    exact = exact_width(model, cells.count) if draws and options.draws is None else None
     errors, mean_errors = [], []
-    for some in batches(range(FIRST_DRAW, FIRST_DRAW + draws), width):
-        # What a solve misses of effects drawn from the model is a draw of its error.
-        drawn = model.simulate(Draws.numbered(Z, some.tolist(), options.seed))
-        error = drawn.effects - model.solve(drawn, model.guess(drawn.effects), "draws", DRAW_TOL)
+    for some in (
+        exact_errors(model, exact) if exact else drawn_errors(model, draws, width, options.seed)
+    ):
+        error = scale.response * some
         (error,), (of_mean,) = engine.run(keep=[error], totals=[Z.in_term(()) * error])
-        errors += [error.take([j]) for j in range(len(some))]
+        errors += [error.take([j]) for j in range(error.width)]
         mean_errors += of_mean.tolist()
-        log.info("Drew %d of %d errors for intervals", len(errors), draws)
 
-    residual = centred - Z @ effects
+    residual = scale.response * (centred - Z @ effects)
     cell_effect = variances[CELL] * model.W * residual
-    *of_terms, of_cell, of_noise = variances.tolist()
+    *of_terms, of_cell, of_noise = (variances * scale.of_variances(len(variances))).tolist()
     moves = [float(f"{move:.3g}") for move in rounds.residuals]
     return MixedFit(
-        RemlRecord(of_terms, of_cell, of_noise, simulations, moves, mean_errors),
-        cells.mean + float(shift[0]),
-        effects,
+        RemlRecord(of_terms, of_cell, of_noise, simulations, moves, mean_errors, bool(exact)),
+        cells.mean + scale.response * float(shift[0]),
+        scale.response * effects,
         errors,
         cell_effect,
         y - residual + cell_effect,
@@ -102,13 +104,19 @@ def _estimate(
     width: int,
 ) -> tuple[Floats, Expr | None, Convergence, list[str]]:
     """The variances, the last round's effects, how far each round moved, and notes."""
-    free, draws = components.is_free, Draws.numbered(solver.Z, range(simulations), options.seed)
+    free = components.is_free
+    draws = Draws.numbered(solver.Z, range(simulations), options.seed) if simulations else None
+    # Simulated equations are not worth solving more closely than their Monte Carlo error.
+    goal = options.tol ** (1 / 2 if simulations else 2 / 3)
     scoring, moments = Scoring(components.sizes[free]), None
     distances: list[float] = []
     distance = math.inf if free.any() else 0.0
-    while distance > options.tol**0.5 and len(distances) < min(options.max_iter, MAX_ROUNDS):
+    while distance > goal and len(distances) < min(options.max_iter, MAX_ROUNDS):
         model = Mixed(solver, variances)
-        moments = measure(model, centred, draws, moments, components, options)
+        if draws is None:
+            moments = measure_exactly(model, centred, components)
+        else:
+            moments = measure(model, centred, draws, moments, components, options)
         observed, expected = moments.observed[free], moments.expected[free]
         if scoring.is_stale:
             scoring.reset(information(model, moments, components, width), observed, expected)
@@ -125,7 +133,7 @@ def _estimate(
         for i, j in np.argwhere(np.triu(scoring.correlations, 1) > ALIKE)
         if variances[free][[i, j]].any()
     ]
-    rounds = Convergence("variances", distance <= options.tol**0.5, tuple(distances))
+    rounds = Convergence("variances", distance <= goal, tuple(distances))
     return variances, moments.solution.take([0]) if moments else None, rounds, notes
 
 
@@ -133,7 +141,8 @@ def _warm(components: Components, earlier: RemlRecord | None) -> Floats:
     if earlier is None:
         return components.start
     before = [*earlier.term_variances, earlier.cell_variance, earlier.noise_variance]
-    variances = np.where(components.is_free, before, components.start)
+    scaled = before / components.scale.of_variances(len(before))
+    variances = np.where(components.is_free, scaled, components.start)
     for k in (CELL, NOISE):
         if variances[k] < components.least[k]:
             variances[k] = components.start[k]

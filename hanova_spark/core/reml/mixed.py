@@ -16,8 +16,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from hanova_spark.core.cells import key, n
-from hanova_spark.core.expr import Design, Expr, Floats, Operand, signs
+from hanova_spark.core.cells import key
+from hanova_spark.core.expr import Design, Expr, Floats, Operand, signs, stack
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.reml.dense import DenseInverse
@@ -96,6 +96,7 @@ class Solver:
 
     engine: Engine
     Z: Design
+    n: Expr
     max_iter: int
     solves: list[Convergence]
 
@@ -107,15 +108,20 @@ class Solver:
 class Mixed:
     def __init__(self, solver: Solver, variances: Floats) -> None:
         self.solver, self.variances = solver, variances
-        self.Z = Z = solver.Z
-        self.W = n / (variances[CELL] * n + variances[NOISE])
+        self.Z, self.n = Z, n = solver.Z, solver.n
+        self.W = W = n / (variances[CELL] * n + variances[NOISE])
         self.v = Z.per_term([0, *variances[:CELL]])
         self.is_fitted = Z.per_term([1, *(variances[:CELL] > 0)])
         (self.D,), _ = solver.engine.run(keep=[Z.margin_sums(self.W)])
-        self._dense = DenseInverse(solver.engine, Z, self.W)
+        self.ridge = 1 / self.v
+        self.diagonal = self.is_fitted * (self.D + self.ridge)
+        self.dense = DenseInverse(solver.engine, Z, stack([W, W * W, W * W / n]), self.diagonal)
 
     def simulate(self, draws: Draws, noise_share: Operand = 1.0) -> Response:
-        cell, noise = self.variances[CELL] ** 0.5, (self.variances[NOISE] * noise_share / n) ** 0.5
+        cell, noise = (
+            self.variances[CELL] ** 0.5,
+            (self.variances[NOISE] * noise_share / self.n) ** 0.5,
+        )
         return Response(self.v**0.5 * draws.margins, cell * draws.cells + noise * draws.noise)
 
     def guess(self, effects: Expr) -> Expr:
@@ -124,20 +130,18 @@ class Mixed:
 
     def solve(self, response: Response, start: Expr, name: str, tol: float) -> Expr:
         """b̂ for each column. ``tol`` is relative to the residual at the start."""
-        solver, ridge = self.solver, 1 / self.v
+        solver = self.solver
         equations = RidgeEquations(
             self.Z,
             self.W,
             self.W * (self.Z @ response.effects + response.rest),
-            ridge,
+            self.ridge,
             self.is_fitted * start,
-            self.is_fitted * (self.D + ridge),
+            self.diagonal,
             self.variances[:CELL],
         )
         if solver.is_dense:
-            return self._dense.solve(
-                equations.first_residual(), equations.start, equations.diagonal()
-            )
+            return self.dense.solve(equations.first_residual(), equations.start)
         stopping = Stopping(name, tol, solver.max_iter, is_inner=True)
         solution = conjugate_gradients(solver.engine, equations, stopping)
         solver.solves.append(solution.convergence)

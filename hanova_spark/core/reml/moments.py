@@ -2,7 +2,8 @@
 
 With P the matrix that takes a response to its scores, and G_k the covariance that variance k
 multiplies, REML solves  y'P G_k P y = tr(P G_k).  The right side is the mean of the left over
-responses drawn from the model, so a few such responses are solved beside y.
+responses drawn from the model, so a few such responses are solved beside y. Where the
+equations are factorised, the trace comes from the factor instead.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hanova_spark.core.cells import n
 from hanova_spark.core.expr import Expr, Floats, stack
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.options import Options
@@ -51,18 +51,42 @@ def measure(
     scores, Z = model.scores(response, b), model.Z
     drawn = Scores(stack([0 * model.v, draws.margins]), stack([0.0, draws.cells]))
     totals = [*_products(model, scores, scores), *_products(model, scores, drawn)[:2]]
-    totals.append(scores.cells * stack([0.0, draws.noise]) / n**0.5)
+    totals.append(scores.cells * stack([0.0, draws.noise]) / model.n**0.5)
     (kept,), sums = model.solver.engine.run(keep=[scores.margins.take([0])], totals=totals)
     squares, matches = _by_component(sums[:3]), _by_component(sums[3:])
 
     observed, expected = squares[:, 0], squares[:, 1:].mean(axis=1)
     if options.half_life is None:  # faded rows are less noisy than their weights say
         expected = _steadied(expected, matches[:, 1:].mean(axis=1), model.variances, components)
-    if components.is_free[NOISE]:
-        observed[NOISE] += components.within_squares / model.variances[NOISE] ** 2
-        expected[NOISE] += components.within_df / model.variances[NOISE]
     own = Scores(kept, model.W * (y - Z @ b.take([0])))
-    return Moments(observed, expected, response, b, own)
+    return _with_repeats(Moments(observed, expected, response, b, own), model, components)
+
+
+def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
+    """With P = W − WZC⁻¹Z'W, a diagonal A has tr(PA) = Σ WA − tr(C⁻¹ Z'W²AZ)."""
+    response, Z = Response(0 * model.v, y), model.Z
+    b = model.solve(response, response.effects, "effects", ROUND_TOL)
+    scores, traces = model.scores(response, b), model.dense.traces(model.ridge)
+    totals = [
+        *_products(model, scores, scores),
+        Z.term_sums(traces),
+        stack([model.W, model.W / model.n]),
+    ]
+    (kept,), (*squares, by_term, whole) = model.solver.engine.run([scores.margins], totals)
+    by_term = by_term.reshape(len(Z.terms), -1)
+    expected = np.concatenate([by_term[1:, 0], whole - by_term[:, 1:].sum(axis=0)])
+    own = Scores(kept, scores.cells)
+    return _with_repeats(
+        Moments(_by_component(squares)[:, 0], expected, response, b, own), model, components
+    )
+
+
+def _with_repeats(moments: Moments, model: Mixed, components: Components) -> Moments:
+    """Add what the rows within cells tell of σ²."""
+    if components.is_free[NOISE]:
+        moments.observed[NOISE] += components.within_squares / model.variances[NOISE] ** 2
+        moments.expected[NOISE] += components.within_df / model.variances[NOISE]
+    return moments
 
 
 def information(model: Mixed, moments: Moments, components: Components, width: int) -> Floats:
@@ -74,7 +98,8 @@ def information(model: Mixed, moments: Moments, components: Components, width: i
     columns = []
     for some in batches(places[components.is_free], width):
         response = Response(
-            own.margins * Z.term.equals(ids[some]), own.cells * (is_cell[some] + is_noise[some] / n)
+            own.margins * Z.term.equals(ids[some]),
+            own.cells * (is_cell[some] + is_noise[some] / model.n),
         )
         b = model.solve(response, model.guess(response.effects), "information", SLOPE_TOL)
         totals = _products(model, model.scores(response, b), own)
@@ -91,7 +116,7 @@ def batches(numbers: Sequence[int] | np.ndarray, width: int) -> Iterator[np.ndar
 
 def _products(model: Mixed, left: Scores, right: Scores) -> list[Expr]:
     cells = left.cells * right.cells
-    return [model.Z.term_sums(left.margins * right.margins), cells, cells * (1 / n)]
+    return [model.Z.term_sums(left.margins * right.margins), cells, cells * (1 / model.n)]
 
 
 def _by_component(sums: Sequence[Floats]) -> Floats:

@@ -14,9 +14,10 @@ class RemlRecord:
     term_variances: list[float]
     cell_variance: float
     noise_variance: float
-    simulations: int
+    simulations: int  # 0 where the traces were exact
     moves: list[float]  # how far each round moved the variances
     mean_errors: list[float]  # the grand mean's error in each draw
+    exact_errors: bool = False  # the draws are not random, and give the covariances exactly
 
     def by_term(self, options: Options) -> dict[Term, float]:
         return dict(zip(joint_design(options).terms[1:], self.term_variances, strict=True))

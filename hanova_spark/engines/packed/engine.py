@@ -12,12 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from hanova_spark.core.expr import Design, Expr, Floats, Operand, as_expr, column, find, stored
-from hanova_spark.core.protocol import Frame
+from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
+from hanova_spark.core.protocol import Frame, Sparse
 from hanova_spark.core.terms import term_id
 from hanova_spark.engines.local.codes import Codes
 from hanova_spark.engines.local.evaluate import Evaluator
 from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.local.matrices import symmetric
 from hanova_spark.engines.packed import work
 from hanova_spark.engines.packed.families import Families
 from hanova_spark.engines.packed.packing import Block, Packing
@@ -137,15 +138,13 @@ class PackedEngine(ABC):
             for part, vector in zip(parts, like, strict=True)
         ]
 
-    def gram(self, design: Design, values: Expr, weight: Operand = 1.0) -> tuple[Floats, Floats]:
+    def gram(self, design: Design, values: Expr, weights: Expr) -> tuple[list[Sparse], Floats]:
         (sums,), _ = self.run(keep=[design.margin_sums(values)])
-        layout = self._layouts[design]
-        context, reads = self._context([design.margin_sums(weight)])
-        entries = self._reduce(work.Gram(context, design, as_expr(weight)), reads, ["sum"])
-        i, j = np.divmod(entries.positions, layout.driver_rows)
-        gram = np.zeros((layout.driver_rows, layout.driver_rows))
-        gram[i, j] = gram[j, i] = entries.sums[:, 0]
-        return gram, sums.detail.held[:, 0]
+        size = self._layouts[design].driver_rows
+        context, reads = self._context([design.margin_sums(weights)])
+        entries = self._reduce(work.Gram(context, design, weights), reads, ["sum"] * weights.width)
+        i, j = np.divmod(entries.positions, size)
+        return [symmetric(i, j, own, size) for own in entries.sums.T], sums.detail.held[:, 0]
 
     def margin_table(self, design: Design, **values: Expr) -> Frame:
         gathers = {name: design @ value for name, value in values.items()}

@@ -13,7 +13,7 @@ from hanova_spark.engines.local.codes import Codes, codes_of, compact, from_code
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.local.hashing import hash_text
 from hanova_spark.engines.packed.packing import Block
-from hanova_spark.engines.packed.passes import BlockPass, Context, Output
+from hanova_spark.engines.packed.passes import BlockPass, Context, Output, reduce_by_position
 
 
 @dataclass(frozen=True)
@@ -94,19 +94,22 @@ class MarginLabels:
 
 @dataclass(frozen=True)
 class Gram:
-    """The upper triangle of Z'WZ, each entry at its position in the driver's dense matrix."""
+    """The upper triangle of each Z'WZ, every entry at its position in the driver's matrix."""
 
     context: Context
     design: Design
-    weight: Expr
+    weights: Expr
 
     def __call__(self, block: Block) -> Output:
         this = BlockPass(self.context, block)
         size = self.context.layouts[self.design].driver_rows
         rows, Z = this.driver_rows(self.design), this.matrix(self.design)
-        entries = (Z.T @ Z.multiply(this.cells().full(self.weight))).tocoo()
-        i, j = rows[entries.row], rows[entries.col]
-        return Output((i * size + j)[i <= j], entries.data[i <= j, None])
+        weights, parts = this.cells().full(self.weights), []
+        for k, own in enumerate(np.eye(self.weights.width)):
+            entries = (Z.T @ Z.multiply(weights[:, [k]])).tocoo()
+            i, j = rows[entries.row], rows[entries.col]
+            parts.append(Output((i * size + j)[i <= j], entries.data[i <= j, None] * own))
+        return Output(*reduce_by_position(parts, ["sum"] * self.weights.width))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from hanova_spark.core.expr import Design, Expr, Floats
+from hanova_spark.core.protocol import Sparse
 from hanova_spark.core.terms import Term, families, term_id
+from hanova_spark.engines.local.matrices import symmetric
 from hanova_spark.engines.spark.compile import to_sql
 from hanova_spark.engines.spark.frame import is_broadcastable
 from hanova_spark.engines.spark.session import collect_arrow, create_frame
@@ -67,6 +69,27 @@ def join_sides(table: DataFrame, counts: Mapping[Term, int], width: int) -> dict
 
     shared = dict.fromkeys(small, rows_of(small, "broadcast")) if small else {}
     return shared | {term: rows_of([term], "merge") for term in by_size[len(small) :]}
+
+
+def gram_matrices(
+    cells: DataFrame, columns: Sequence[str], design: Design
+) -> tuple[list[Sparse], Floats]:
+    """``Engine.gram``, in the order of the margins' keys. The columns are v and then each W."""
+    keys = ", ".join(map(margin_key, design.terms))
+    pairs = (
+        cells.selectExpr(f"array({keys}) AS keys", *columns)
+        .selectExpr("*", "posexplode(keys) AS (t, i)")
+        .selectExpr("i", "explode(slice(keys, t + 1, size(keys))) AS j", *columns)
+    )
+    entries = pairs.groupBy("i", "j").agg(*(F.expr(f"sum({name}) AS {name}") for name in columns))
+    lists = entries.selectExpr(*(f"collect_list({name})" for name in entries.columns))
+    i, j, v, *weights = (each[0].values.to_numpy() for each in collect_arrow(lists).columns)
+
+    margins = np.unique(i)
+    i, j = np.searchsorted(margins, i), np.searchsorted(margins, j)
+    sums = np.zeros(len(margins))
+    sums[i[i == j]] = v[i == j]
+    return [symmetric(i, j, own, len(margins)) for own in weights], sums
 
 
 def on_driver(table: DataFrame, function: Callable[[Floats], Floats]) -> DataFrame:

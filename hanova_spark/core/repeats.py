@@ -1,0 +1,53 @@
+"""What the repeated rows of cells tell about the noise variance σ²."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from hanova_spark.core.errors import counted
+
+FEW_CELLS = 0.2  # repeats are few if at most this share of the cells has any
+LEAST_DF = 5
+ENOUGH_DF = 50
+CHANCE = 0.01  # that σ² is above its upper limit
+
+
+@dataclass(frozen=True)
+class Repeats:
+    cells: float
+    repeated: float  # the cells with more than one row
+    df: float
+    varied_df: float  # of the cells whose rows differ
+    squares: float
+
+    @property
+    def are_few(self) -> bool:
+        return self.repeated <= FEW_CELLS * self.cells
+
+    @property
+    def mislead(self) -> bool:
+        """Whether they are few, and so alike that pasted lines or luck may explain them."""
+        needed = min(max(LEAST_DF, self.df / 2), ENOUGH_DF)
+        return self.df > 0 and self.are_few and self.varied_df < needed
+
+    @property
+    def variance(self) -> float | None:
+        return None if self.df == 0 or self.mislead else self.squares / self.df
+
+    @property
+    def upper_limit(self) -> float:
+        """A one-sided confidence limit for σ²."""
+        from scipy.special import chdtri  # slow to import, and most tables need none of it
+
+        return self.squares / float(chdtri(self.df, 1 - CHANCE)) if self.df else math.inf
+
+    def shortage(self, noun: str = "cell") -> str:
+        """Why they do not give σ²."""
+        if self.df == 0:
+            return f"no {noun} has two rows"
+        verb = "has" if self.repeated == 1 else "have"
+        alike = ", and those rows agree" if self.varied_df == 0 else ""
+        return (
+            f"only {self.repeated:,.0f} of {counted(self.cells, noun)} {verb} repeated rows{alike}"
+        )
