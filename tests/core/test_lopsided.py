@@ -158,7 +158,7 @@ def test_estimates_outside_the_bounds_of_a_rate_are_counted(engine):
     rates = np.array([[0, 0, 0, 0.5], [0, 0, 0.25, 1], [0.75, 1, 1, 1]])
     rows = grid((3, 4)).assign(y=rates.ravel())
     additive = rates.mean(axis=0) + rates.mean(axis=1)[:, None] - rates.mean()
-    counts = f"{(additive < 0).sum()} are negative and {(additive > 1).sum()} is above 1"
+    counts = f"{(additive < 0).sum()} is negative and {(additive > 1).sum()} is above 1"
     with pytest.warns(HanovaWarning, match=f"12 observed cells, {counts}"):
         engine.fit(rows, lambdas=[0])
 

@@ -13,7 +13,7 @@ from hanova_spark.engines.packed import packing
 from hanova_spark.model.store import ModelStore
 from hanova_spark.model.tabulation import tabulate
 from hanova_spark.model.updating import Batch, update
-from hanova_spark.report.document import build_report
+from hanova_spark.report.document import build_report, page_of
 from tests import dense
 from tests.core.test_lopsided import rmse
 from tests.helpers import ABC, Runner, predict_here, random_rows, to_pandas
@@ -230,4 +230,4 @@ def test_every_question_is_answered_in_the_usual_form(memory, tmp_path, shape):
 
     complete = to_pandas(tabulate(model, ABC, {}, complete=True))
     assert_allclose(complete.estimate, predict_here(model, complete[ABC]), atol=1e-9)
-    assert "is nested in" in build_report(model).to_html()
+    assert "is nested in" in page_of(build_report(model))

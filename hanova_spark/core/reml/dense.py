@@ -41,7 +41,7 @@ class DenseInverse:
 
     def root(self, width: int) -> Expr:
         """A matrix S with SS' = C⁻¹. ``width`` is the number of effects that are fitted."""
-        return self._map(self._root, [], width)
+        return self._map(partial(self._root, width), [], width)
 
     def _map(self, function: Any, columns: Sequence[Expr], width: int) -> Expr:
         vector = mapped(stack([self.diagonal, *columns]), partial(self._call, function), width)
@@ -74,10 +74,12 @@ class DenseInverse:
         # and only the second holds at a variance of 0.
         own = ridge - ridge**2 * inverse.diagonal()
         weak = np.flatnonzero((ridge == 0) | (ridge > 1e4 * G.diagonal()))
-        own[weak] = G.diagonal()[weak] - G[weak].multiply(G[weak] @ inverse).sum(axis=1)
+        half = linalg.solve_triangular(self._factor, G[fitted][:, weak].toarray(), lower=True)
+        own[weak] = np.maximum(G.diagonal()[weak] - (half**2).sum(axis=0), 0)
         return np.column_stack([own, *(each.multiply(inverse).sum(axis=1) for each in others)])
 
-    def _root(self, columns: Floats) -> Floats:
-        root = np.zeros((len(columns), len(self._fitted)))
-        root[self._fitted] = linalg.lapack.dtrtri(self._factor, lower=1)[0].T
+    def _root(self, width: int, columns: Floats) -> Floats:
+        root, fitted = np.zeros((len(columns), width)), self._fitted
+        if len(fitted):
+            root[fitted, : len(fitted)] = linalg.lapack.dtrtri(self._factor, lower=1)[0].T
         return root

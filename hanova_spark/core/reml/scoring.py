@@ -53,7 +53,9 @@ class Scoring:
         # Full steps can swing between two far points for ever.
         swings = move @ self._last_move < -0.5 * self._last_move @ self._last_move
         self._pace = self._pace / 2 if swings and distance > FAR else min(1, self._pace * 1.5)
-        self._last_move, self.is_stale = move, distance > FAR
+        # When what the weights rest on falls, every slope changes by more than BFGS can learn.
+        falls = bool(((least > 0) & (proposed < variances / 2)).any())
+        self._last_move, self.is_stale = move, distance > FAR or falls
         return proposed + (1 - self._pace) * (variances - proposed), distance
 
     def _learn(self, move: Floats, fall: Floats) -> None:
