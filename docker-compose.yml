@@ -3,9 +3,7 @@
 
 x-image: &image
   image: hanova-spark
-  build:
-    context: .
-    dockerfile: conf/Dockerfile
+  pull_policy: never
   volumes:
     - data:/data
 
@@ -23,8 +21,13 @@ x-worker: &worker
       condition: service_healthy
 
 services:
+  # Only this service builds the image, and the others wait for it. Two builds of one tag race.
   sample-data:
     <<: *image
+    pull_policy: build
+    build:
+      context: .
+      dockerfile: conf/Dockerfile
     entrypoint: ["/opt/spark-env/bin/python", "/opt/hanova/conf/cluster/sample_data.py", "/data"]
 
   master:
@@ -34,6 +37,9 @@ services:
       SPARK_HOST: master
       SPARK_UI_PORT: "8080"
     healthcheck: *spark-health
+    depends_on:
+      sample-data:
+        condition: service_completed_successfully
     ports:
       - "127.0.0.1:8090:8080"
 

@@ -9,8 +9,9 @@ VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "hanova_spark/__init__.py"
 SKLEARN = ["scikit-learn>=1.6"]
 REPORT = ["plotly>=6"]
 XLSX = ["openpyxl>=3.1"]
+DELTA = ["deltalake>=1.7"]
 TESTING = ["pytest>=8", "pytest-xdist", "chispa>=0.10", "hypothesis>=6.100", "selenium>=4.20"]
-TEST = [*SKLEARN, *REPORT, *XLSX, *TESTING, "psutil"]
+TEST = [*SKLEARN, *REPORT, *XLSX, *DELTA, *TESTING, "psutil"]
 
 setup(
     name="hanova-spark",
@@ -36,6 +37,7 @@ setup(
         "sklearn": SKLEARN,
         "report": REPORT,
         "xlsx": XLSX,
+        "delta": DELTA,
         "connect": ["pyspark[connect]"],
         "test": TEST,
         "dev": [*TEST, "ruff>=0.17,<0.18", "mypy>=2.5,<2.6", "types-PyYAML", "build"],

@@ -1,5 +1,5 @@
 # Drives jobs/hanova_dag.py and 'hanova nightly'. The paths are those of docker-compose.yml.
-# {date} stands for the run's date. The driver and every executor must see each path.
+# {date} stands for the day that is read. The driver and every executor must see each path.
 
 batch: /data/days/{date}.parquet     # the day's rows
 holdout: /data/holdout.parquet       # trusted rows that no batch contains, for the gate
@@ -21,8 +21,9 @@ response: arr_delay
 airflow:
   dag_id: hanova_nightly
   schedule: "@daily"
-  start_date: 2013-01-01
-  end_date: 2013-01-03  # the sample has three days; leave this out for a table of your own
+  lag_days: 1  # the run at midnight UTC reads the day that has just ended
+  start_date: 2013-01-02  # of the first run, which reads 2013-01-01
+  end_date: 2013-01-04  # the sample has three days; leave this out for a table of your own
   catchup: true
   connection: spark_default  # the Airflow connection that names the Spark master
   retries: 2

@@ -21,6 +21,7 @@ JOB_FILE = Path(os.environ.get("HANOVA_CONF", JOBS.parent / "conf" / "nightly.ya
 DEFAULTS: dict[str, Any] = {
     "dag_id": "hanova_nightly",
     "schedule": "@daily",
+    "lag_days": 0,
     "start_date": None,
     "end_date": None,
     "catchup": False,
@@ -29,15 +30,21 @@ DEFAULTS: dict[str, Any] = {
     "py_files": None,
     "spark": {},
 }
-# A run started by hand may have no logical date.
-DATE = "{{ (dag_run.logical_date or dag_run.run_after).strftime('%Y-%m-%d') }}"
 
 
 def read_settings() -> dict[str, Any]:
     given = yaml.safe_load(JOB_FILE.read_text("utf-8")).get("airflow") or {}
     if unknown := given.keys() - DEFAULTS.keys():
         raise ValueError(f"Unknown keys under 'airflow' in {JOB_FILE}: {sorted(unknown)}")
+    if type(lag := given.get("lag_days", 0)) is not int or lag < 0:
+        raise ValueError(f"lag_days in {JOB_FILE} must be a whole number, 0 or more; got {lag!r}")
     return DEFAULTS | given
+
+
+def batch_date(lag_days: int) -> str:
+    """A template for the day to read. The run at midnight is dated the day that has just begun."""
+    start = "(dag_run.logical_date or dag_run.run_after)"  # a run started by hand may have no date
+    return f"{{{{ ({start} - macros.timedelta(days={lag_days})).strftime('%Y-%m-%d') }}}}"
 
 
 def midnight(day: object) -> datetime | None:
@@ -50,6 +57,7 @@ def require_connection(_context: object) -> None:
 
 
 settings = read_settings()
+date = batch_date(settings["lag_days"])
 
 with DAG(
     dag_id=settings["dag_id"],
@@ -67,9 +75,11 @@ with DAG(
             name=f"{settings['dag_id']}-{step}",
             conn_id=settings["connection"],
             application=str(JOBS / "nightly.py"),
-            application_args=[step, "--conf", str(JOB_FILE), "--date", DATE],
+            application_args=[step, "--conf", str(JOB_FILE), "--date", date],
             py_files=settings["py_files"],
             conf=settings["spark"],
+            # A backfill ignores max_active_runs, and two writers are not safe on an object store.
+            max_active_tis_per_dag=1 if step == "publish" else None,
             pre_execute=require_connection,
         )
         for step in ("check", "candidate", "gate", "publish", "score")

@@ -1,3 +1,4 @@
+from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -51,6 +52,18 @@ def to_spark(spark, rows):
     from hanova_spark.engines.spark.session import create_frame
 
     return create_frame(spark, pa.Table.from_pandas(rows, preserve_index=False)).coalesce(2)
+
+
+@contextmanager
+def spark_settings(spark, settings):
+    before = {key: spark.conf.get(key, None) for key in settings}
+    try:
+        for key, value in settings.items():
+            spark.conf.set(key, value)
+        yield
+    finally:
+        for key, value in before.items():
+            spark.conf.unset(key) if value is None else spark.conf.set(key, value)
 
 
 def to_pandas(table):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hanova_spark.core.errors import HanovaError
+from hanova_spark.io.faults import SHARED_STORAGE
 
 
 class NotConverged(HanovaError):
@@ -57,6 +58,10 @@ def explain_failure(error: Exception) -> Failure | None:
             file = re.search(r"reading file (\S+?)\.?\s", text)
             place = file[1] if file else "the input"
             return Failure(f"Cannot read {place}: {message.format(found[1][:300])}", 2)
+    if gone := re.search(r"FileNotFoundException: File (\S+) does not exist", text):
+        return Failure(
+            f"An executor cannot find {gone[1]}. It may have been deleted. {SHARED_STORAGE}", 1
+        )
     if charset := re.search(r"Unsupported(?:Charset|Encoding)Exception: (\S+)|`charset`.*", text):
         return Failure(f"Java lacks the --encoding ({charset[0][:200]}). Save it as UTF-8.", 2)
     if missing := re.search(r"No module named '(\w+)", text):

@@ -8,14 +8,19 @@ Every combination of the factors is a cell. The penalties are estimated, so noth
 from __future__ import annotations
 
 import logging
+from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli import publishing
 from hanova_spark.cli.arguments import INPUT, MODEL, READING
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.cli.show import describe
 from hanova_spark.core.options import OPTIONS, Options
+
+if TYPE_CHECKING:
+    from hanova_spark.model.fitted import Model
+    from hanova_spark.model.resuming import Checkpoints
 
 log = logging.getLogger(__name__)
 
@@ -38,11 +43,17 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     store = ModelStore(args.model, spark)
     store.check_writable()
     before = max(store.numbers(), default=0)
-    with publishing.checkpointing(args, runtime) as checkpoints:
+
+    def fit_input(checkpoints: Checkpoints | None) -> Model:
         model = fit(runtime.read(args.input, factors=options.factors), options, checkpoints)
-        model = with_batch(model, Batch(args.batch_id, args.date))
-        publishing.require_convergence(model, args)
-        number = store.save(model, action="fit")
+        return with_batch(model, Batch(args.batch_id, args.date))
+
+    model, number = publishing.fit_and_save(
+        fit_input,
+        partial(store.save, action="fit"),
+        publishing.checkpoints_of(args, runtime),
+        args.allow_unconverged,
+    )
     if number != before + 1:
         log.warning(
             "Another writer published version %d while this fit ran. This fit replaces it, and "

@@ -12,6 +12,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import TYPE_CHECKING
 
+from hanova_spark.cli.site import spark_defaults
 from hanova_spark.core.errors import HanovaError
 
 if TYPE_CHECKING:
@@ -46,7 +47,7 @@ def start_spark(args: SimpleNamespace, catalog: bool) -> SparkSession:
     _check_java()
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)
     os.environ.setdefault("PYTHONWARNINGS", "ignore::FutureWarning")
-    master = args.master or _configured().get("spark.master", "local[*]")
+    master = args.master or spark_defaults().get("spark.master", "local[*]")
     defaults = {"spark.app.name": "hanova", "spark.ui.showConsoleProgress": "false"}
     if catalog:
         defaults["spark.sql.catalogImplementation"] = "hive"
@@ -56,18 +57,10 @@ def start_spark(args: SimpleNamespace, catalog: bool) -> SparkSession:
     if not args.verbose and "SPARK_CONF_DIR" not in os.environ:
         quiet = Path(__file__).parents[1] / "data" / "log4j2-quiet.properties"
         defaults["spark.driver.extraJavaOptions"] = f"-Dlog4j2.configurationFile={quiet.as_uri()}"
-    for key in defaults.keys() - _configured().keys():
+    for key in defaults.keys() - spark_defaults().keys():
         builder = builder.config(key, defaults[key])
     log.info("Starting Spark on %s", master)
     return builder.master(master).getOrCreate()
-
-
-def _configured() -> dict[str, str]:
-    """The user's own Spark defaults, which win over ours."""
-    folder = os.environ.get("SPARK_CONF_DIR") or Path(os.environ.get("SPARK_HOME", "/"), "conf")
-    file = Path(folder, "spark-defaults.conf")
-    text = file.read_text("utf-8") if file.is_file() else ""
-    return dict(re.findall(r"^\s*(spark\.[^\s=:]+)[\s=:]+(.*?)\s*$", text, re.MULTILINE))
 
 
 def _sized_for_this_machine() -> dict[str, str]:

@@ -86,8 +86,9 @@ def _run(name: str, args: SimpleNamespace, runtime: Runtime) -> int:
             "result": result,
         }
         try:
-            replace_text(args.summary, json.dumps(summary, indent=2) + "\n", runtime.spark)
-        except OSError as error:
+            spark = runtime.spark or runtime.spark_to_reach([args.summary])
+            replace_text(args.summary, json.dumps(summary, indent=2) + "\n", spark)
+        except (OSError, HanovaError) as error:
             print(f"hanova: error: The summary was not written: {error}", file=sys.stderr)
             return failure.status or 1
     return failure.status

@@ -64,4 +64,4 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     args.summary = args.summary or f"{args.work}/{args.date}/{args.step}.json"
     reads = [args.batch, args.holdout, args.to_score, args.model]
     runtime.spark_if_needed(reads, [args.scores, args.work])
-    return getattr(Night(args, runtime), args.step)()
+    return Night(args, runtime).run(args.step)

@@ -66,6 +66,6 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
         explain_prefix=args.output_prefix if args.explain else None,
         interval=interval,
     )
-    write_table(scored, args.output, spark, guard_formulas=not args.no_formula_guard)
-    log.info("Wrote %s", args.output)
+    written = write_table(scored, args.output, spark, guard_formulas=not args.no_formula_guard)
+    log.info("Wrote %s", written)
     return {"version": version.number, "output": args.output}

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli.arguments import switch
-from hanova_spark.cli.failures import NotConverged
+from hanova_spark.cli.failures import NotConverged, Rejected
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import values
 from hanova_spark.core.options import Option
@@ -33,28 +32,43 @@ ALLOW_UNCONVERGED = switch("allow_unconverged", "save the model even if it did n
 SAVING = (DATE, KEEP, CHECKPOINT, ALLOW_UNCONVERGED)
 
 
-@contextmanager
-def checkpointing(args: SimpleNamespace, runtime: Runtime) -> Iterator[Checkpoints | None]:
-    """The checkpoint is kept until the model is saved, or the fit has run its whole course."""
-    from hanova_spark.model.resuming import Checkpoints
+def fit_and_save(
+    fit: Callable[[Checkpoints | None], Model],
+    save: Callable[[Model], int],
+    checkpoints: Checkpoints | None,
+    allow_unconverged: bool,
+) -> tuple[Model, int]:
+    """The model and its version. Until it is saved, its tables can be lost with the executors."""
+    from hanova_spark.model.resuming import surviving_losses
     from hanova_spark.model.store import VersionTaken
 
-    if args.checkpoint is None:
-        yield None
-        return
-    checkpoints = Checkpoints(args.checkpoint, runtime.spark)
+    def attempt() -> tuple[Model, int]:
+        model = fit(checkpoints)
+        _require_convergence(model, allow_unconverged)
+        return model, save(model)
+
+    if checkpoints is None:
+        return surviving_losses(attempt, has_checkpoints=False)
+    # The checkpoint is kept until the model is saved, or the fit has run its whole course.
     try:
-        yield checkpoints
-    except (NotConverged, VersionTaken):
+        saved = surviving_losses(attempt, has_checkpoints=True)
+    except (NotConverged, Rejected, VersionTaken):
         checkpoints.clear()
         raise
     checkpoints.clear()
+    return saved
 
 
-def require_convergence(model: Model, args: SimpleNamespace) -> None:
+def checkpoints_of(args: SimpleNamespace, runtime: Runtime) -> Checkpoints | None:
+    from hanova_spark.model.resuming import Checkpoints
+
+    return None if args.checkpoint is None else Checkpoints(args.checkpoint, runtime.spark)
+
+
+def _require_convergence(model: Model, allow_unconverged: bool) -> None:
     from hanova_spark.model.training import unconverged_message
 
-    if model.summary.unconverged and not args.allow_unconverged:
+    if model.summary.unconverged and not allow_unconverged:
         cure = "Nothing was saved; --allow-unconverged saves it as it is."
         raise NotConverged(f"{unconverged_message(model.summary)} {cure}")
     if model.summary.unconverged:
@@ -65,7 +79,7 @@ def published(store: ModelStore, number: int, model: Model, keep: int | None) ->
     """Announce a new version, drop old ones, and give the result for the run's summary."""
     from hanova_spark.model.history import prune
 
-    log.info("Saved version %d of %s", number, store.path)
+    log.info("Saved version %d of %s", number, store.root)
     if keep is not None:
         prune(store, keep)
     return model.summary.to_json() | {"version": number}

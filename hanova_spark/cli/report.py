@@ -48,6 +48,5 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
         return evaluate(model, runtime.read(args.test, factors=model.summary.options.factors))
 
     report = build_report(model, None if args.test is None else errors)
-    replace_text(args.output, page_of(report), spark)
-    log.info("Wrote %s", args.output)
+    log.info("Wrote %s", replace_text(args.output, page_of(report), spark))
     return {"version": version.number, "output": args.output, "charts": list(report.charts)}

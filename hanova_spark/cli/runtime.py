@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import posixpath
 from collections.abc import Sequence
 from contextlib import ExitStack
 from types import SimpleNamespace
@@ -9,7 +10,10 @@ from typing import TYPE_CHECKING
 
 from hanova_spark.cli.arguments import READING
 from hanova_spark.cli.launch import is_submitted, start_spark
-from hanova_spark.io.files import is_local_path, local_path
+from hanova_spark.cli.site import default_file_system
+from hanova_spark.io import faults
+from hanova_spark.io.files import LocalFiles, has_scheme, is_local_path, local_path
+from hanova_spark.io.settings import pinned_session
 from hanova_spark.io.source import CATALOG, Source, format_by_name, is_small_and_local
 
 if TYPE_CHECKING:
@@ -32,20 +36,33 @@ class Runtime(ExitStack):
         is_here = all(map(is_local_path, paths)) and not uses_catalog
         is_small = is_here and (engine == "memory" or all(map(is_small_and_local, reads)))
         if is_small and engine in ("auto", "memory") and not (self.args.master or is_submitted()):
-            return self.spark
+            return self.spark_to_reach(paths)
         if is_here and not is_small:
             self._check_large_files(reads)
         return self.require_spark(uses_catalog)
+
+    def spark_to_reach(self, paths: Sequence[str]) -> SparkSession | None:
+        """A path with no scheme is on Spark's default file system, however small the job is."""
+        plain = [path for path in paths if not has_scheme(path)]
+        remote = default_file_system() if plain else None
+        for path in plain if remote and self.spark is None else ():
+            if LocalFiles().list(path):
+                there = f"{remote}{posixpath.join('/user/NAME', path)}"
+                raise faults.two_places(path, local_path(path).as_uri(), there)
+        return self.require_spark() if remote or not all(map(is_local_path, paths)) else self.spark
 
     def require_spark(self, catalog: bool = False) -> SparkSession:
         from pyspark.errors import PySparkRuntimeError
         from pyspark.sql import SparkSession
 
+        if self.spark is not None:
+            return self.spark
         try:
             self.spark = SparkSession.active()  # a caller's own, which is not ours to stop
         except PySparkRuntimeError:
             self.spark = start_spark(self.args, catalog)
             self.callback(self.spark.stop)
+        self.enter_context(pinned_session(self.spark))
         return self.spark
 
     def read(self, path: str, ordered: bool = False, factors: Sequence[str] = ()) -> Table:

@@ -26,8 +26,7 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.model.store import ModelStore
 
     store = ModelStore(args.model, runtime.spark_if_needed([], [args.model]))
-    version = store.version(args.model_version)
-    store.check_tables(version)
+    version = store.whole_version(args.model_version)
     record = version.summary.to_json() | {"version": version.number}
     print(json.dumps(record, indent=2, allow_nan=False) if args.json else describe(version.summary))
     return record

@@ -71,8 +71,8 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
         model, args.by, args.where, args.complete, args.max_rows, args.output_prefix, interval
     )
     if args.output:
-        write_table(table, args.output, spark, guard_formulas=not args.no_formula_guard)
-        log.info("Wrote %s", args.output)
+        written = write_table(table, args.output, spark, guard_formulas=not args.no_formula_guard)
+        log.info("Wrote %s", written)
     else:
         top = to_arrow_table(replace(table, frame=table.frame.limit(PRINTED_ROWS + 1))).to_pylist()
         _print(table.names, top, len(args.by))

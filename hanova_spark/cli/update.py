@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,8 @@ from hanova_spark.core.options import OPTIONS
 
 if TYPE_CHECKING:
     from hanova_spark.core.options import Options
+    from hanova_spark.model.fitted import Model
+    from hanova_spark.model.resuming import Checkpoints
 
 log = logging.getLogger(__name__)
 
@@ -41,6 +44,10 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.model.store import ModelStore, VersionTaken
     from hanova_spark.model.updating import Batch, update
 
+    def add_batch(model: Model, options: Options, checkpoints: Checkpoints | None) -> Model:
+        rows = runtime.read(args.input, factors=options.factors)
+        return update(model, rows, Batch(args.batch_id, args.date), options, checkpoints)
+
     runtime.spark_if_needed([args.input, args.model], [args.checkpoint])
     while True:
         latest = ModelStore(args.model, runtime.spark).version()
@@ -55,12 +62,12 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
         if base.number != latest.number:
             continue  # another writer has just published, perhaps this very batch
         try:
-            with publishing.checkpointing(args, runtime) as checkpoints:
-                batch = Batch(args.batch_id, args.date)
-                rows = runtime.read(args.input, factors=options.factors)
-                model = update(model, rows, batch, options, checkpoints)
-                publishing.require_convergence(model, args)
-                number = store.save(model, after=base.number, action="update")
+            model, number = publishing.fit_and_save(
+                partial(add_batch, model, options),
+                partial(store.save, after=base.number, action="update"),
+                publishing.checkpoints_of(args, runtime),
+                args.allow_unconverged,
+            )
         except VersionTaken:
             log.warning("Another writer published first. Adding the batch to its version instead.")
             continue

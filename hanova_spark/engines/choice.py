@@ -33,6 +33,7 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
     # Imported here, so that a fit in this process does not pay for importing pyspark.
     from hanova_spark.engines.blocks import BlocksEngine
     from hanova_spark.engines.spark.frame import SparkFrame
+    from hanova_spark.engines.spark.session import require_checkpoints
     from hanova_spark.engines.sql import SqlEngine
     from hanova_spark.engines.survey import Survey
 
@@ -42,6 +43,8 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
     if name == "auto":
         name, reason = choose(survey, options)
     log.info("Engine: %s, because %s", name, reason)
+    if name != "memory":
+        require_checkpoints(rows.df.sparkSession)
     if options.method == "reml" and name != "memory" and options.engine != "sql":
         _warn_of_a_small_driver(survey, options)
     if name == "sql":
@@ -63,14 +66,16 @@ def _warn_of_a_small_driver(survey: Survey, options: Options) -> None:
 
 
 def choose(survey: Survey, options: Options) -> tuple[str, str]:
-    from hanova_spark.engines.spark.session import driver_bytes
+    from hanova_spark.engines.spark.session import driver_bytes, python_share
     from hanova_spark.engines.survey import coefficient_room
 
     spark = survey.rows.sparkSession
     driver = f"a driver of {driver_bytes(spark) / 2**30:.3g} GB"
     room = coefficient_room(spark, options)
     columns = len(options.factors) + len(options.model_terms) / 4 + width_needed(options)
-    cell_room = driver_bytes(spark) * 0.25 / (BYTES_PER_CELL_AND_COLUMN * columns)
+    cell_room = (
+        driver_bytes(spark) * python_share(spark) / 2 / (BYTES_PER_CELL_AND_COLUMN * columns)
+    )
     cell_room = min(cell_room, MOST_CELLS_IN_MEMORY)
     if survey.count <= min(cell_room, room / len(options.model_terms)):
         return "memory", f"the cells of {survey.count:,} rows fit {driver}"

@@ -13,7 +13,7 @@ from hanova_spark.core.fitting import width_needed
 from hanova_spark.core.options import Options
 from hanova_spark.core.terms import Term, label_columns
 from hanova_spark.engines.spark.frame import SparkFrame
-from hanova_spark.engines.spark.session import driver_bytes
+from hanova_spark.engines.spark.session import driver_bytes, python_share
 from hanova_spark.engines.spark.storage import cache
 
 SAMPLED_CELLS = 100_000
@@ -26,7 +26,7 @@ MOST_OWNED_ON_DRIVER = 4_000_000  # beyond this, sending them to every task cost
 def coefficient_room(spark: SparkSession, options: Options, owned: bool = False) -> float:
     """How many coefficients the driver can hold during a solve."""
     width = width_needed(options)
-    room = driver_bytes(spark) * 0.5 / BYTES_PER_COEFFICIENT / width
+    room = driver_bytes(spark) * python_share(spark) / BYTES_PER_COEFFICIENT / width
     return min(room, MOST_OWNED_ON_DRIVER / width) if owned else room
 
 

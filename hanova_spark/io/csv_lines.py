@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hanova_spark.engines.spark.compile import text
-from hanova_spark.io import faults
+from hanova_spark.io import faults, settings
 from hanova_spark.io.dialect import Dialect
 from hanova_spark.io.encoding import BOM
 from hanova_spark.io.grammar import Grammar
@@ -114,7 +114,8 @@ def read_lines(spark: SparkSession, kind: Kind, paths: Sequence[str]) -> DataFra
     dialect, encoding = kind.dialect, kind.dialect.encoding
     # Given a schema, Spark keeps the zero of zip=02134.
     names = ["hanova line", *kind.keys]
-    reader = spark.read.schema(T.StructType([T.StructField(n, T.StringType()) for n in names]))
+    schema = T.StructType([T.StructField(name, T.StringType()) for name in names])
+    reader = settings.reader(spark).schema(schema)
     reader = reader.option(
         *(("basePath", kind.base) if kind.keys else ("recursiveFileLookup", "true"))
     )
@@ -127,9 +128,6 @@ def read_lines(spark: SparkSession, kind: Kind, paths: Sequence[str]) -> DataFra
 
     line = "value"
     if encoding.name != "utf-8":
-        # Spark 4 otherwise knows few encodings, and fails on a bad byte without saying where.
-        spark.conf.set("spark.sql.legacy.javaCharsets", "true")
-        spark.conf.set("spark.sql.legacy.codingErrorAction", "true")
         line = f"decode(binary(value), '{kind.charset}')"
     df = df.selectExpr(*PLACE, *kind.key_columns, "binary(value) AS raw", f"{line} AS line")
     if kind.is_joined:

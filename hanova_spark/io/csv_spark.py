@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import logging
-import posixpath
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
-from urllib.parse import unquote
 
 from pyspark.sql import SparkSession
 
@@ -22,6 +20,7 @@ from hanova_spark.io.csv_survey import Survey, first_misfit, survey
 from hanova_spark.io.dialect import Dialect, Sniffer, log_dialects
 from hanova_spark.io.encoding import UTF8, WESTERN, find_encoding, read_sample
 from hanova_spark.io.file_table import Origin
+from hanova_spark.io.files import FileNames
 from hanova_spark.io.header import warn_of_total
 from hanova_spark.io.parts import (
     align,
@@ -31,7 +30,7 @@ from hanova_spark.io.parts import (
     partitions,
 )
 from hanova_spark.io.source import Source
-from hanova_spark.io.spark_files import reader_of, without_scheme
+from hanova_spark.io.spark_files import reader_of
 
 log = logging.getLogger(__name__)
 
@@ -139,7 +138,7 @@ def _check(
     if kind.is_joined:
         log.info("Joining the lines of %s, one task for each", counted(len(paths), "file"))
         lines = lines.lasting()
-    names, surveys = _Names(paths), {}
+    names, surveys = FileNames(paths), {}
     others: dict[Kind, dict[str, str]] = {}
     for uri, found in sorted(survey(lines.df, kind).items()):
         name = names.of(uri)
@@ -176,19 +175,3 @@ def _actual_kind(found: Survey, file: str) -> Kind:
         if encoding == UTF8:
             return replace(kind, dialect=replace(kind.dialect, encoding=WESTERN))
     return replace(kind, is_joined=True) if found.needs_joining else kind
-
-
-class _Names:
-    """Spark reports a file by its full URI, of which a path over Connect may be only the end."""
-
-    def __init__(self, paths: Mapping[str, str]) -> None:
-        self.by_path = {self._steps(path): name for name, path in paths.items()}
-
-    def of(self, uri: str) -> str:
-        steps = self._steps(unquote(uri))
-        return next(self.by_path[steps[i:]] for i in range(len(steps)) if steps[i:] in self.by_path)
-
-    @staticmethod
-    def _steps(path: str) -> tuple[str, ...]:
-        steps = posixpath.normpath(without_scheme(path)).split("/")
-        return tuple(step for step in steps if step not in ("", ".."))

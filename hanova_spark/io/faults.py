@@ -9,10 +9,28 @@ MAX_COLUMNS = 20_480
 MAX_WORKBOOK_BYTES = 2**30  # unpacked
 MAX_SHEET_CELLS = 50_000_000
 SHOWN_CHARACTERS = 200
+SHARED_STORAGE = (
+    "On a cluster, a local path is another disk on each machine. Use storage that the driver and "
+    "all executors share, such as hdfs://, s3a:// or a common mount."
+)
 
 
 def empty(path: str) -> HanovaError:
     return HanovaError(f"The input {path} is empty: it has no rows.")
+
+
+def not_shared(path: str, rows: int) -> HanovaError:
+    return HanovaError(
+        f"Spark wrote {counted(rows, 'row')} to {path}, but they are not all there. Nothing was "
+        f"published or replaced. {SHARED_STORAGE}"
+    )
+
+
+def two_places(path: str, local: str, remote: str) -> HanovaError:
+    return HanovaError(
+        f"{path} is on this machine's disk, but here a path with no scheme means Spark's default "
+        f"file system. Say which you mean: {local} or {remote}."
+    )
 
 
 def too_long(file: str, line: int) -> HanovaError:

@@ -16,33 +16,43 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table
 from hanova_spark.engines.local.frame import local_table
 from hanova_spark.engines.local.values import to_arrow
-from hanova_spark.io import faults
+from hanova_spark.io import delta, faults
 from hanova_spark.io.csv_local import read_csv, read_unpacked
 from hanova_spark.io.dialect import Sniffer, log_dialects
 from hanova_spark.io.encoding import line_at
 from hanova_spark.io.file_table import FileTable, Origin
-from hanova_spark.io.files import LocalFiles, local_path
+from hanova_spark.io.files import open_files
 from hanova_spark.io.parts import partitions
 from hanova_spark.io.source import Source
 from hanova_spark.io.stacking import stack
+from hanova_spark.io.table_formats import DELTA, STREAM, committed_files, table_format
 
 
 def read_local(source: Source) -> Table:
-    sizes = LocalFiles().list(source.path)
+    table, origin = _read_files(source)
+    plain = local_table(table.column_names, table.columns, table.num_rows)
+    return FileTable(plain.names, plain.frame, source=source, origin=origin)
+
+
+def _read_files(source: Source) -> tuple[pa.Table, Origin]:
+    disk, root = open_files(source.path, None)
+    sizes = disk.list(root)
+    layout = table_format(disk, root, list(sizes), is_whole=True)
+    if layout == DELTA:
+        return _with_plain_types(delta.read_rows(root)), Origin()
+    if layout == STREAM:
+        sizes = {name: sizes[name] for name in committed_files(disk, root, sizes)}
     kind = source.format_of(sizes)
-    files = {name: local_path(source.path) / name for name, size in sizes.items() if size}
+    files = {name: Path(root, name) for name, size in sizes.items() if size}
     if not files:
         raise faults.empty(source.path)
     if kind == "csv":
-        table, origin = _read_csv_files(source, files)
-    elif kind == "xlsx":
+        return _read_csv_files(source, files)
+    if kind == "xlsx":
         from hanova_spark.io.workbook import read_workbooks
 
-        table, origin = read_workbooks(source, files.items())
-    else:
-        table, origin = _read_typed_files(source, files, kind), Origin()
-    plain = local_table(table.column_names, table.columns, table.num_rows)
-    return FileTable(plain.names, plain.frame, source=source, origin=origin)
+        return read_workbooks(source, files.items())
+    return _read_typed_files(source, files, kind), Origin()
 
 
 def _read_csv_files(source: Source, files: Mapping[str, Path]) -> tuple[pa.Table, Origin]:
@@ -61,10 +71,14 @@ def _read_csv_files(source: Source, files: Mapping[str, Path]) -> tuple[pa.Table
 
 
 def _read_typed_files(source: Source, files: Mapping[str, Path], kind: str) -> pa.Table:
-    parts = []
+    parts, keys = [], dict.fromkeys(key for name in files for key in partitions(name))
     for name, file in files.items():
         with _reading(file, kind):
-            part = _READERS[kind](file)
+            part = _with_plain_types(_READERS[kind](file), is_one_of_many=len(files) > 1)
+            # A file beside the folders may hold their column itself, in a type of its own.
+            for i, key in enumerate(part.column_names):
+                if key in keys and key not in partitions(name):
+                    part = part.set_column(i, key, part[i].cast(pa.string()))
         for key, label in partitions(name).items():
             if key not in part.column_names:
                 values = pa.repeat(pa.scalar(label, pa.string()), part.num_rows)
@@ -74,6 +88,17 @@ def _read_typed_files(source: Source, files: Mapping[str, Path], kind: str) -> p
         return pa.concat_tables(parts, promote_options="permissive") if parts[1:] else parts[0]
     except pa.ArrowException as error:
         raise HanovaError(f"The files of {source.path} do not fit together: {error}") from None
+
+
+def _with_plain_types(table: pa.Table, is_one_of_many: bool = False) -> pa.Table:
+    """Writers note how they held text in memory. To Parquet, and to Spark, it is all one type."""
+    views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
+    columns = []
+    for values in table.columns:
+        if is_one_of_many and pa.types.is_dictionary(values.type):
+            values = values.cast(values.type.value_type)
+        columns.append(values.cast(views[values.type]) if values.type in views else values)
+    return pa.table(columns, names=table.column_names)
 
 
 @contextmanager

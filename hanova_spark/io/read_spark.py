@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import pyarrow as pa
 from pyspark.errors import AnalysisException
@@ -15,20 +13,17 @@ from pyspark.sql import DataFrame, SparkSession
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table, input_columns
 from hanova_spark.engines.spark.frame import SparkFrame
-from hanova_spark.engines.spark.session import create_frame, is_connect
+from hanova_spark.engines.spark.session import create_frame
 from hanova_spark.io import faults
 from hanova_spark.io.csv_spark import read_csv
 from hanova_spark.io.file_table import FileTable, Origin
 from hanova_spark.io.files import open_files
-from hanova_spark.io.source import CATALOG, Source, is_pattern
-from hanova_spark.io.spark_files import literal, matching, reader_of
+from hanova_spark.io.settings import pinned_session
+from hanova_spark.io.source import CATALOG, Source, format_by_name, is_pattern
+from hanova_spark.io.spark_files import matching, reader_of
+from hanova_spark.io.table_formats import DELTA, STREAM, committed_files, table_format
+from hanova_spark.io.typed_spark import POSITION, read_delta, read_typed
 
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "json": {"mode": "FAILFAST"},
-    "parquet": {"mergeSchema": True},
-    "orc": {"mergeSchema": True},
-}
-_POSITION = "monotonically_increasing_id()"
 # A table's names, a frame of its columns and then of any that give its order, and its origin.
 _Found = tuple[Sequence[str], SparkFrame, Origin]
 
@@ -36,11 +31,12 @@ _Found = tuple[Sequence[str], SparkFrame, Origin]
 def read_spark(source: Source, spark: SparkSession, ordered: bool = False) -> Table:
     """``ordered`` adds columns that can sort the rows back into the order of the input."""
     try:
-        if source.is_catalog:
-            df = spark.table(source.path.removeprefix(CATALOG))
-            names, frame, origin = _typed(df, [_POSITION] * ordered)
-        else:
-            names, frame, origin = _read_files(source, spark, ordered)
+        with pinned_session(spark):
+            if source.is_catalog:
+                df = spark.table(source.path.removeprefix(CATALOG))
+                names, frame, origin = _typed(df.columns, df.selectExpr("*", *[POSITION] * ordered))
+            else:
+                names, frame, origin = _read_files(source, spark, ordered)
     except AnalysisException as error:
         raise HanovaError(f"Cannot read {source.path}: {str(error).splitlines()[0]}") from None
     own = input_columns(len(names))
@@ -54,37 +50,31 @@ def read_spark(source: Source, spark: SparkSession, ordered: bool = False) -> Ta
 def _read_files(source: Source, spark: SparkSession, ordered: bool) -> _Found:
     files, root = open_files(source.path, spark)
     sizes = files.list(root)
-    if sizes or not is_pattern(source.path):
-        kind, path = source.format_of(sizes), literal(root)
-        names = [name for name, size in sizes.items() if size]
-    else:
-        kind, path, names = source.format_of([""]), source.path, [""]
-        if kind in ("csv", "xlsx"):
-            root, names = matching(source.path, spark)
-            source = replace(source, path=root if names else source.path)
+    is_whole = bool(sizes) or not is_pattern(source.path)
+    if not is_whole:
+        pattern, (root, matches) = source.path, matching(source.path, spark)
+        sizes = dict.fromkeys(matches, 1)
+        if not matches:
+            raise faults.empty(pattern)
+        source = replace(source, path=root, format=source.format or format_by_name(pattern))
+    layout = table_format(files, root, list(sizes), is_whole)
+    if layout == DELTA:
+        return _typed(*read_delta(spark, files, root, ordered))
+    if layout == STREAM:
+        sizes = {name: sizes[name] for name in committed_files(files, root, sizes)}
+    kind, names = source.format_of(sizes), [name for name, size in sizes.items() if size]
     if not names:
         raise faults.empty(source.path)
     if kind == "csv":
         return read_csv(source, spark, root, names)
     if kind == "xlsx":
         return _read_workbooks(source, spark, root, names)
-
-    reader = spark.read.format(kind).options(**_OPTIONS[kind])
-    if any("/" in name for name in names) and not any("=" in name for name in names):
-        reader = reader.option("recursiveFileLookup", True)  # or subfolders are passed over
-    with _partitions_as_text(spark):
-        df = reader.load(path)
-        schema = df.schema
-    if not schema.names:
-        raise faults.empty(source.path)
-    if is_connect(spark):  # it would infer the schema again for each query, without the setting
-        df = reader.schema(schema).load(path)
-    # Spark reads the largest files first.
-    return _typed(df, ["_metadata.file_path", "_metadata.file_block_start", _POSITION] * ordered)
+    is_whole = is_whole and layout is None and len(names) == len(sizes)
+    return _typed(*read_typed(spark, kind, root, names, is_whole, ordered))
 
 
-def _typed(df: DataFrame, order: Sequence[str]) -> _Found:
-    return df.columns, SparkFrame(df.selectExpr("*", *order)), Origin()
+def _typed(names: Sequence[str], df: DataFrame) -> _Found:
+    return names, SparkFrame(df), Origin()
 
 
 def _read_workbooks(source: Source, spark: SparkSession, root: str, names: list[str]) -> _Found:
@@ -99,15 +89,3 @@ def _read_workbooks(source: Source, spark: SparkSession, root: str, names: list[
         names=input_columns(table.num_columns + 1),
     )
     return table.column_names, SparkFrame(create_frame(spark, numbered)), origin
-
-
-@contextmanager
-def _partitions_as_text(spark: SparkSession) -> Iterator[None]:
-    """Spark would read a folder named zip=02134 as the number 2134."""
-    setting = "spark.sql.sources.partitionColumnTypeInference.enabled"
-    before = spark.conf.get(setting)
-    spark.conf.set(setting, "false")
-    try:
-        yield
-    finally:
-        spark.conf.set(setting, before or "true")

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
+import os
 import posixpath
 import re
 from contextlib import closing
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 from urllib.parse import unquote
 
@@ -15,7 +17,19 @@ from pyspark.sql import SparkSession
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.engines.spark.session import is_connect
-from hanova_spark.io.files import Files, LocalFiles, is_visible, temporary_beside
+from hanova_spark.io import faults, settings
+from hanova_spark.io.files import (
+    Entries,
+    Files,
+    LocalFiles,
+    has_scheme,
+    local_path,
+    temporary_beside,
+    walk,
+    without_scheme,
+)
+
+log = logging.getLogger(__name__)
 
 START_LINES = 1_000
 
@@ -24,7 +38,14 @@ def spark_files(path: str, spark: SparkSession) -> tuple[Files, str]:
     if is_connect(spark):
         return ConnectFiles(spark), path.rstrip("/")
     files = HadoopFiles(spark, path)
-    full = files.system.makeQualified(files.path(path)).toString()
+    full = files.qualified(path)
+    if not has_scheme(path):
+        if full.startswith("file:"):
+            full = files.qualified(os.path.expanduser(path))
+        elif LocalFiles().list(path):
+            if not files.exists(full):
+                raise faults.two_places(path, local_path(path).as_uri(), full)
+            _warn_of_local_copy(path, full)
     # Hadoop's local rename replaces its target, so it cannot settle a race between two writers.
     return (LocalFiles() if full.startswith("file:") else files), full
 
@@ -34,13 +55,14 @@ def reader_of(path: str, spark: SparkSession) -> HadoopFiles | ConnectFiles:
     return ConnectFiles(spark) if is_connect(spark) else HadoopFiles(spark, path)
 
 
-def without_scheme(path: str) -> str:
-    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", path)
+@cache
+def _warn_of_local_copy(path: str, full: str) -> None:
+    log.warning("%s means %s, and not the one on this machine's disk.", path, full)
 
 
 def matching(pattern: str, spark: SparkSession) -> tuple[str, list[str]]:
     """The folder above a pattern's first wildcard, and the files below it that match."""
-    reader = spark.read.format("binaryFile").option("recursiveFileLookup", "true")
+    reader = settings.reader(spark).format("binaryFile").option("recursiveFileLookup", "true")
     paths = sorted(map(unquote, reader.load(pattern).inputFiles()))
     folder = re.split(r"[*?\[{]", pattern)[0].rpartition("/")[0]
     if not is_connect(spark):
@@ -72,14 +94,23 @@ class HadoopFiles:
                 "Check the address, and that Spark has the jars of that file system."
             ) from None
 
+    def qualified(self, path: str) -> str:
+        return self.system.makeQualified(self.path(path)).toString()
+
     def list(self, path: str, hidden: bool = False) -> dict[str, int]:
-        if not self.system.exists(self.path(path)):
+        status = self._unless_missing(self.system.getFileStatus, path)
+        if status is None:
             return {}
-        sizes, statuses = {}, self.system.listFiles(self.path(path), True)
-        while statuses.hasNext():
-            status = statuses.next()
-            sizes[status.getPath().toString()[len(path) + 1 :]] = status.getLen()
-        return {name: sizes[name] for name in sorted(sizes) if hidden or is_visible(name)}
+        return walk(path, self._entries, hidden) if status.isDirectory() else {"": status.getLen()}
+
+    def exists(self, path: str) -> bool:
+        try:
+            return self.system.exists(self.path(path))
+        except Py4JJavaError as error:
+            # A user may read one partition and have no right to the folder above it.
+            if "Access" not in error.java_exception.getClass().getName():
+                raise
+            return False
 
     def read_text(self, path: str) -> str:
         return self.read_bytes(path).decode("utf-8")
@@ -128,13 +159,30 @@ class HadoopFiles:
         if "" in self.list(target):
             aside = temporary_beside(target)
             self._rename(target, aside)
-            self._rename(source, target)
+            try:
+                self._rename(source, target)
+            except BaseException:
+                self._rename(aside, target)
+                raise
             self.delete(aside)
         else:
             self._rename(source, target)
 
     def delete(self, path: str) -> None:
         self.system.delete(self.path(path), True)
+
+    def _entries(self, folder: str) -> Entries:
+        statuses = self._unless_missing(self.system.listStatus, folder) or ()
+        return {s.getPath().getName(): None if s.isDirectory() else s.getLen() for s in statuses}
+
+    def _unless_missing(self, look: Any, path: str) -> Any:
+        """Another writer may have deleted the path since it was listed."""
+        try:
+            return look(self.path(path))
+        except Py4JJavaError as error:
+            if "FileNotFoundException" not in error.java_exception.getClass().getName():
+                raise
+            return None
 
     def _rename(self, source: str, target: str) -> None:
         if not self.system.rename(self.path(source), self.path(target)):
@@ -150,12 +198,9 @@ class ConnectFiles:
         self.spark = spark
 
     def list(self, path: str, hidden: bool = False) -> dict[str, int]:
-        try:
-            found = self._read(path).select("path", "length").collect()
-        except AnalysisException as error:
-            if "PATH_NOT_FOUND" in str(error):
-                return {}
-            raise
+        if not self.exists(path):
+            return {}
+        found = self._read(path).select("path", "length").collect()
         # The server reports full paths, of which a relative or unqualified one is the tail.
         tail = "/" + without_scheme(path).removeprefix("./").strip("/") + "/"
         sizes = {}
@@ -163,6 +208,14 @@ class ConnectFiles:
             full = (name if tail in name + "/" else unquote(name)) + "/"
             sizes[full[full.rindex(tail) + len(tail) :].rstrip("/")] = size
         return sizes
+
+    def exists(self, path: str) -> bool:
+        try:
+            return bool(self._read(path).columns)
+        except AnalysisException as error:
+            if "PATH_NOT_FOUND" in str(error):
+                return False
+            raise
 
     def read_text(self, path: str) -> str:
         return self.read_bytes(path).decode("utf-8")
@@ -173,19 +226,21 @@ class ConnectFiles:
 
     def read_start(self, path: str, size: int) -> bytes:
         """The first lines of a text file, unpacked. A binary read would load all of it."""
-        lines = self.spark.read.text(literal(path), lineSep="\n").where(
-            "_metadata.file_block_start = 0"
-        )
+        lines = settings.reader(self.spark).text(literal(path), lineSep="\n")
+        lines = lines.where("_metadata.file_block_start = 0")
         pieces = lines.selectExpr(f"substring(binary(value), 1, {size})").limit(START_LINES)
         return b"".join(piece[0] + b"\n" for piece in pieces.collect())[:size]
 
     def create(self, path: str, text: str) -> bool:
+        row = self.spark.createDataFrame([(text,)], "text string").coalesce(1)
         try:
-            self.spark.createDataFrame([(text,)], "text string").coalesce(1).write.text(path)
+            settings.writer(row, "text").save(path)
         except AnalysisException as error:
             if "PATH_ALREADY_EXISTS" in str(error):
                 return False
             raise
+        if not self.list(path):
+            raise faults.not_shared(path, 1)
         return True
 
     def move(self, source: str, target: str) -> None:
@@ -195,5 +250,5 @@ class ConnectFiles:
         raise HanovaError("Spark Connect cannot delete files. Run this with spark-submit.")
 
     def _read(self, path: str) -> Any:
-        reader = self.spark.read.format("binaryFile").option("recursiveFileLookup", "true")
-        return reader.load(literal(path))
+        reader = settings.reader(self.spark).format("binaryFile")
+        return reader.option("recursiveFileLookup", "true").load(literal(path))

@@ -17,7 +17,8 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table
 from hanova_spark.engines.local.frame import LocalFrame, to_arrow_table
 from hanova_spark.engines.scope import quietly
-from hanova_spark.io.files import Files, local_path, open_files, temporary_beside
+from hanova_spark.io import faults
+from hanova_spark.io.files import Files, base_name, local_path, open_files, temporary_beside
 from hanova_spark.io.formulas import guarded
 from hanova_spark.io.source import CATALOG, EXTENSIONS
 from hanova_spark.io.text import is_text
@@ -29,7 +30,7 @@ SPARKS_OWN = r"\.?(part-\d|_SUCCESS|_started_|_committed_)[^/]*"
 
 
 def output_format(path: str) -> str:
-    name = path.rstrip("/").rpartition("/")[2].lower()
+    name = base_name(path.rstrip("/")).lower()
     if "." not in name or path.startswith(CATALOG):
         return "parquet"
     if (kind := EXTENSIONS.get(name.rpartition(".")[2])) is None:
@@ -64,11 +65,12 @@ def check_output(path: str, spark: SparkSession | None, inputs: list[str]) -> No
 
 def write_table(
     table: Table, path: str, spark: SparkSession | None, guard_formulas: bool = True
-) -> None:
+) -> str:
+    """Returns where the table now is, in full."""
     kind = output_format(path)
     if path.startswith(CATALOG):
-        _dataframe(table).write.saveAsTable(path.removeprefix(CATALOG))
-        return
+        _write_to_catalog(_dataframe(table), path)
+        return path
     for i, name in enumerate(table.names):
         if kind == "csv" and table.frame.is_nested(table.frame.columns[i]):
             raise HanovaError(f"CSV cannot hold the lists or records of {name!r}. Write Parquet.")
@@ -82,11 +84,10 @@ def write_table(
             _write_local(to_arrow_table(table), str(local_path(draft)), kind)
             _replace(files, draft, target)
         else:
-            _write_spark(table, draft, kind)
-            # Spark writes a folder, and a CSV output is the one part in it.
-            _replace(files, f"{draft}/{min(files.list(draft))}" if kind == "csv" else draft, target)
+            _replace(files, _write_spark(table, draft, kind), target)
     finally:
         quietly(lambda: files.delete(draft))
+    return target
 
 
 def _replace(files: Files, source: str, target: str) -> None:
@@ -144,27 +145,31 @@ def _json_value(value: object) -> object:
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write_spark(table: Table, path: str, kind: str) -> None:
-    options: dict[str, Any] = {}
-    if kind == "csv":
-        from hanova_spark.engines.spark.frame import SparkFrame
+def _write_spark(table: Table, folder: str, kind: str) -> str:
+    """Returns the folder or, for CSV, the one file in it."""
+    from hanova_spark.engines.spark.frame import SparkFrame
+    from hanova_spark.io.checked import write_files
 
-        assert isinstance(table.frame, SparkFrame)
-        df = table.frame.df
-        # coalesce keeps the order of a result that is sorted already.
-        df = df.repartition(1).sortWithinPartitions(*table.order) if table.order else df.coalesce(1)
-        table = Table(table.names, SparkFrame(df, table.frame.sources), table.order)
-        options = {
-            "header": True,
-            "escape": '"',  # Spark's default is a backslash
-            "ignoreLeadingWhiteSpace": False,
-            "ignoreTrailingWhiteSpace": False,
-            "emptyValue": "",
-            "timestampFormat": "yyyy-MM-dd HH:mm:ss.SSSSSSXXX",
-            "timestampNTZFormat": "yyyy-MM-dd HH:mm:ss.SSSSSS",
-            "timeZone": "UTC",
-        }
-    _dataframe(table).write.format(kind).options(**options).save(path)
+    assert isinstance(table.frame, SparkFrame)
+    if kind != "csv":
+        write_files(_dataframe(table), kind, folder)
+        return folder
+    df = table.frame.df
+    # coalesce keeps the order of a result that is sorted already.
+    df = df.repartition(1).sortWithinPartitions(*table.order) if table.order else df.coalesce(1)
+    table = Table(table.names, SparkFrame(df, table.frame.sources), table.order)
+    (part,) = write_files(_dataframe(table), kind, folder)
+    return f"{folder}/{part}"
+
+
+def _write_to_catalog(df: DataFrame, path: str) -> None:
+    from hanova_spark.io.checked import write_counting
+
+    spark, name = df.sparkSession, path.removeprefix(CATALOG)
+    rows = write_counting(df, lambda df: df.write.saveAsTable(name))
+    if spark.table(name).count() != rows:
+        spark.sql(f"DROP TABLE {name}")  # it is new, and a retry needs its name
+        raise faults.not_shared(path, rows)
 
 
 def _dataframe(table: Table) -> DataFrame:

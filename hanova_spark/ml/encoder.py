@@ -1,6 +1,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyspark.ml import Estimator
@@ -44,11 +45,12 @@ class HanovaEncoder(
         table = spark_table(dataset)
         if group := self.getOrDefault("groupCol"):
             table.find(group)
-        model = fit(table, encoder_options(self._options()))
+        fit_rows = partial(fit, table, encoder_options(self._options()))
+        model = fit_rows()
         warn_if_unconverged(model.summary)
         fitted = HanovaEncoderModel(model, dataset.sparkSession)
         fitted._resetUid(self.uid)
-        fitted._training = dataset
+        fitted._training, fitted._fit_again = dataset, fit_rows
         return self._copyValues(fitted)
 
 

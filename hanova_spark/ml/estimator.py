@@ -1,5 +1,6 @@
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from pyspark.ml import Estimator
@@ -38,10 +39,12 @@ class Hanova(
             raise HanovaError(NEEDS_REML)
         folder = self.getOrDefault("checkpointDir")
         checkpoints = Checkpoints(folder, dataset.sparkSession) if folder else None
-        model = fit(spark_table(dataset), options, checkpoints)
+        table = spark_table(dataset)
+        model = fit(table, options, checkpoints)
         if checkpoints is not None:
             checkpoints.clear()
         warn_if_unconverged(model.summary)
         fitted = HanovaModel(model, dataset.sparkSession)
         fitted._resetUid(self.uid)
+        fitted._fit_again = partial(fit, table, options)
         return self._copyValues(fitted)

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import json
+import logging
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from pyspark.ml import Model as SparkModel
@@ -15,11 +18,15 @@ from hanova_spark.engines.spark.frame import spark_table
 from hanova_spark.io.files import replace_text
 from hanova_spark.ml.params import FitParams
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.resuming import is_lost_with_executor
 from hanova_spark.model.store import ModelStore
+
+log = logging.getLogger(__name__)
 
 
 class FittedStage(SparkModel, FitParams, MLWritable):
     _saved_params: ClassVar[tuple[str, ...]]  # beside the options, which the model holds
+    _fit_again: Callable[[], Model] | None = None  # unless the stage was loaded
 
     def __init__(self, model: Model, spark: SparkSession) -> None:
         super().__init__()
@@ -37,6 +44,20 @@ class FittedStage(SparkModel, FitParams, MLWritable):
     @classmethod
     def read(cls) -> MLReader[Any]:
         return _Reader(cls)
+
+    def _replace_lost_tables(self) -> None:
+        assert self._fit_again is not None
+        log.warning("The executors that held the model were lost. Fitting it again.")
+        before, model = self._model.summary, self._fit_again()
+        after = model.summary
+        if (after.rows, after.cells) != (before.rows, before.cells) or not math.isclose(
+            after.grand_mean, before.grand_mean, rel_tol=1e-6, abs_tol=1e-12
+        ):
+            raise HanovaError(
+                "The executors that held the model were lost, and its training rows have changed "
+                "since. Nothing was saved. Fit it again."
+            )
+        self._model = model
 
     def _table(self, dataset: DataFrame) -> Table:
         fitted, now = self._model.summary.options, self._options()
@@ -67,7 +88,14 @@ class _Writer(MLWriter):
         if not is_new and pointer not in store.files.read_text(file):
             replace_text(file, pointer + "\n", stage._spark)
         params = {name: stage.getOrDefault(name) for name in stage._saved_params}
-        store.save(stage._model, stage={"uid": stage.uid, "params": params})
+        details = {"uid": stage.uid, "params": params}
+        try:
+            store.save(stage._model, stage=details)
+        except Exception as error:
+            if stage._fit_again is None or not is_lost_with_executor(error):
+                raise
+            stage._replace_lost_tables()
+            store.save(stage._model, stage=details)
 
 
 class _Reader(MLReader[Any]):

@@ -17,7 +17,8 @@ def list_versions(store: ModelStore) -> list[dict[str, Any]]:
         try:
             version = store.version(number)
         except HanovaError as error:
-            listed.append({"version": number, "fault": str(error)})
+            if number in store.numbers():  # or else it has just been pruned
+                listed.append({"version": number, "fault": str(error)})
             continue
         summary = version.summary
         listed.append(
@@ -41,13 +42,13 @@ def roll_back(store: ModelStore, number: int | None = None) -> int:
             f"The model {store.path} has one version, so there is none to go back to."
         )
     version = store.version(number or numbers[-2])
-    store.check_tables(version)
     return store.publish({**version.manifest, "action": f"rollback to {version.number}"})
 
 
 def prune(store: ModelStore, keep: int) -> list[int]:
     """Delete all but the latest versions, and the tables that only they used."""
     dropped = store.require_numbers()[:-keep]
+    store.whole_version()  # an older version may be the only good one
     released = set()
     for number in dropped:
         try:
@@ -59,7 +60,16 @@ def prune(store: ModelStore, keep: int) -> list[int]:
 
     folders = {name.partition("/")[0] for name in store.files.list(f"{store.root}/tables")}
     abandoned = {name for name in folders if folder_time(name) < time.time() - ABANDONED_SECONDS}
-    in_use = {folder for number in store.numbers() for folder in store.version(number).folders}
-    for folder in (released | abandoned) - in_use:
+    for folder in (released | abandoned) - _folders_in_use(store):
         store.files.delete(f"{store.root}/tables/{folder}")
     return dropped
+
+
+def _folders_in_use(store: ModelStore) -> set[str]:
+    while True:
+        numbers = store.require_numbers()
+        try:
+            return {folder for number in numbers for folder in store.version(number).folders}
+        except HanovaError:
+            if set(numbers) <= set(store.numbers()):  # so it is not that another writer pruned one
+                raise

@@ -32,31 +32,35 @@ log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
+FORMAT = 2  # of a saved state, which only a release with the same sequence of runs can resume
 MAX_RESTARTS = 5
 WORK_BETWEEN_SAVES = 4  # times the cost of a save, so that saving adds at most a quarter
 
 
-def surviving_losses(
-    work: Callable[[Engine], Result], engine: Engine, checkpoints: Checkpoints | None
-) -> Result:
-    """Spark rebuilds lost cells, but not coefficients that were kept on a lost executor."""
+def surviving_losses(work: Callable[[], Result], has_checkpoints: bool) -> Result:
+    """Spark rebuilds lost cells, but not coefficients or a model's tables. So do the work again."""
     restarts = 0
     while True:
         try:
-            return work(checkpoints.attach(engine) if checkpoints else engine)
+            return work()
         except Exception as error:
             restarts += 1
-            if "Checkpoint block" not in str(error) or restarts > MAX_RESTARTS:
+            if not is_lost_with_executor(error) or restarts > MAX_RESTARTS:
                 raise
-        since = "the last checkpoint" if checkpoints else "the start (--checkpoint avoids that)"
+        since = "the last checkpoint" if has_checkpoints else "the start (--checkpoint avoids that)"
         log.warning("An executor was lost with coefficients on it. Solving again from %s.", since)
+
+
+def is_lost_with_executor(error: Exception) -> bool:
+    return "Checkpoint block" in str(error)
 
 
 class Checkpoints:
     """The saved state of one fit, in a subfolder of its own so that nothing else is touched."""
 
-    def __init__(self, path: str, spark: SparkSession | None) -> None:
-        self.path, self.spark = path, spark
+    def __init__(self, path: str, spark: SparkSession | None, is_private: bool = False) -> None:
+        """A private folder serves one job, so the state of any other fit in it is out of date."""
+        self.path, self.spark, self.is_private = path, spark, is_private
         self.files, root = open_files(path, spark)
         if not self.files.can_delete:
             raise HanovaError("Checkpoints need to delete files, which Spark Connect cannot do.")
@@ -65,7 +69,7 @@ class Checkpoints:
 
     def claim(self, rows: Frame, options: Options) -> None:
         """Refuse the saved state of any fit but that of these rows with these options."""
-        self.identity = {"options": options.to_json(), "data": _fingerprint(rows)}
+        self.identity = {"format": FORMAT, "options": options.to_json(), "data": _fingerprint(rows)}
         if (state := self._latest()) is None:
             return
         changed = [
@@ -73,7 +77,10 @@ class Checkpoints:
             for name, value in self.identity["options"].items()
             if state["options"].get(name) != value
         ]
-        if changed or state["data"] != self.identity["data"]:
+        is_of_another = changed or state["data"] != self.identity["data"]
+        if is_of_another and self.is_private:
+            self.clear()
+        elif is_of_another:
             other = f"other options ({', '.join(changed)})" if changed else "other data"
             raise HanovaError(
                 f"The checkpoint in {self.path} is of a fit with {other}. "
@@ -82,7 +89,7 @@ class Checkpoints:
 
     def attach(self, engine: Engine) -> Any:
         state = self._latest()
-        if state is not None and state["layout"] != engine.layout:
+        if state is not None and (state.get("format"), state["layout"]) != (FORMAT, engine.layout):
             log.warning(
                 "Starting afresh: the checkpoint was made with the cells laid out otherwise."
             )
@@ -101,13 +108,18 @@ class Checkpoints:
 
     def write_vectors(self, tables: Mapping[str, Frame]) -> dict[str, Any]:
         folder = uuid.uuid4().hex
-        for name, table in tables.items():
-            parquet.write(table, f"{self.root}/vectors/{folder}/{name}", self.spark)
-        return {"folder": folder, "tables": list(tables)}
+        files = {
+            name: parquet.write(table, f"{self.root}/vectors/{folder}/{name}", self.spark)
+            for name, table in tables.items()
+        }
+        return {"folder": folder, "tables": files}
 
     def read_vectors(self, entry: Mapping[str, Any]) -> dict[str, Frame]:
         folder = f"{self.root}/vectors/{entry['folder']}"
-        return {name: parquet.read(f"{folder}/{name}", self.spark) for name in entry["tables"]}
+        return {
+            name: parquet.read(f"{folder}/{name}", files, self.spark)
+            for name, files in entry["tables"].items()
+        }
 
     def write_state(self, state: Mapping[str, Any]) -> None:
         """Commit a state by its one small file, and then drop what it no longer needs."""

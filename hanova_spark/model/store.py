@@ -7,14 +7,15 @@ manifest does, so a reader never sees half of one, and a failed save changes not
 from __future__ import annotations
 
 import json
+import logging
 import math
 import re
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from hanova_spark import __version__
 from hanova_spark.core.errors import HanovaError
@@ -28,8 +29,14 @@ from hanova_spark.model.summary import Summary
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
+log = logging.getLogger(__name__)
+
+Result = TypeVar("Result")
+
 FORMAT = "hanova-spark model"
 FORMAT_VERSION = 2
+
+EMPTY_LISTINGS = 5  # in a row, before a folder counts as having no version
 
 _MANIFEST = re.compile(r"(\d{6,})\.json(/|$)")  # over Spark Connect it is a folder of one part
 _OURS = re.compile(r"tables/[0-9a-f]{32}/|metadata/part-00000($|/)|(.*/)?hanova-checkpoint/")
@@ -61,23 +68,59 @@ class ModelStore:
         self.files, self.root = open_files(self.path, spark)
 
     def numbers(self) -> list[int]:
-        names = self.files.list(f"{self.root}/versions")
-        return sorted({int(found[1]) for name in names if (found := _MANIFEST.match(name))})
+        """A listing takes time. One that spans a publish and a prune can miss both versions."""
+        latest, empty = None, 0
+        while empty < EMPTY_LISTINGS:
+            names = self.files.list(f"{self.root}/versions")
+            numbers = sorted({int(found[1]) for name in names if (found := _MANIFEST.match(name))})
+            if numbers and numbers[-1] == latest:
+                return numbers
+            latest, empty = (numbers[-1], 0) if numbers else (None, empty + 1)
+        return []
 
     def require_numbers(self) -> list[int]:
         numbers = self.numbers()
         if not numbers:
             found = "has no saved model" if self.files.list(self.root) else "is missing or empty"
-            raise HanovaError(f"The model folder {self.path} {found}. Check the path, or fit one.")
+            raise HanovaError(f"The model folder {self.root} {found}. Check the path, or fit one.")
         return numbers
 
     def version(self, number: int | None = None) -> Version:
         """The given version, or else the latest."""
-        numbers = self.require_numbers()
-        if number is not None and number not in numbers:
-            listed = ", ".join(map(str, numbers))
-            raise HanovaError(f"The model {self.path} has no version {number}. It has {listed}.")
-        number = number or numbers[-1]
+        return self._with_version(number, lambda version: None)[0]
+
+    def whole_version(self, number: int | None = None) -> Version:
+        """The same, once its tables are found to be as they were saved."""
+        return self._with_version(number, self.check_tables)[0]
+
+    def load(self) -> Model:
+        return self.open()[1]
+
+    def open(self, number: int | None = None) -> tuple[Version, Model]:
+        version, model = self._with_version(number, self._read)
+        log.info("Using version %d of %s", version.number, self.root)
+        return version, model
+
+    def _with_version(
+        self, number: int | None, use: Callable[[Version], Result]
+    ) -> tuple[Version, Result]:
+        while True:
+            numbers = self.require_numbers()
+            if number is not None and number not in numbers:
+                listed = ", ".join(map(str, numbers))
+                raise HanovaError(
+                    f"The model {self.path} has no version {number}. It has {listed}."
+                )
+            chosen = number or numbers[-1]
+            try:
+                version = self._parse(chosen)
+                return version, use(version)
+            except Exception:
+                # A writer may have published a newer version and pruned this one under us.
+                if chosen in self.numbers():
+                    raise
+
+    def _parse(self, number: int) -> Version:
         try:
             manifest = json.loads(self.files.read_text(self.manifest_path(number)))
             self._check_format(manifest)
@@ -92,33 +135,25 @@ class ModelStore:
             ) from None
         return Version(number, manifest, summary)
 
-    def load(self) -> Model:
-        return self.open()[1]
-
-    def open(self, number: int | None = None) -> tuple[Version, Model]:
-        while True:
-            chosen = number or self.require_numbers()[-1]
-            try:
-                version = self.version(chosen)
-                return version, self._read(version)
-            except (HanovaError, OSError):
-                # A writer may have published a newer version and pruned this one under us.
-                if number is not None or chosen in self.numbers():
-                    raise
-
     def _read(self, version: Version) -> Model:
         self.check_tables(version)
         tables: dict[str, Frame] = {}
         for name, entry in version.manifest["tables"].items():
+            path = f"{self.root}/{entry['path']}"
             try:
-                tables[name] = parquet.read(f"{self.root}/{entry['path']}", self.spark)
+                tables[name] = parquet.read(path, entry["files"], self.spark)
             except parquet.UNREADABLE as error:
                 raise self._damaged(f"its {name} table is unreadable ({error})") from None
         return Model(version.summary, tables)
 
     def check_tables(self, version: Version) -> None:
-        for name, entry in version.manifest["tables"].items():
-            found, expected = self._data_files(entry["path"]), entry["files"]
+        self._check_files(version.manifest["tables"])
+
+    def _check_files(self, tables: Mapping[str, Any]) -> None:
+        for name, entry in tables.items():
+            found, expected = self.files.list(f"{self.root}/{entry['path']}"), entry["files"]
+            if not expected:
+                raise self._damaged(f"its {name} table was saved with no files")
             for file in sorted({*found, *expected}):
                 if found.get(file) != expected.get(file):
                     fault = "is missing" if file not in found else "is not as it was saved"
@@ -151,8 +186,8 @@ class ModelStore:
             tables = {}
             for name, frame in model.tables.items():
                 path = f"{folder}/{name}"
-                parquet.write(frame, f"{self.root}/{path}", self.spark)
-                tables[name] = {"path": path, "files": self._data_files(path)}
+                files = parquet.write(frame, f"{self.root}/{path}", self.spark)
+                tables[name] = {"path": path, "files": files}
         except BaseException:
             quietly(lambda: self.files.delete(f"{self.root}/{folder}"))
             raise
@@ -176,14 +211,24 @@ class ModelStore:
             latest = max(self.numbers(), default=0)
             if after is not None and latest != after:
                 raise VersionTaken
-            if self.files.create(self.manifest_path(latest + 1), text):
+            self._check_files(contents["tables"])
+            is_created = self.files.create(self.manifest_path(latest + 1), text)
+            if is_created and not self._withdraw_if_overtaken(latest + 1):
                 return latest + 1
+
+    def _withdraw_if_overtaken(self, number: int) -> bool:
+        """Pruning frees a number, so a slow writer can take one that others have long passed.
+
+        Versions are pruned oldest first. While the one before is there, this one was never used.
+        """
+        numbers = self.numbers() if self.files.can_delete else [number]
+        is_overtaken = number - 1 not in numbers and max(numbers, default=0) > number
+        if is_overtaken:
+            self.files.delete(self.manifest_path(number))
+        return is_overtaken
 
     def manifest_path(self, number: int) -> str:
         return f"{self.root}/versions/{number:06}.json"
-
-    def _data_files(self, path: str) -> dict[str, int]:
-        return self.files.list(f"{self.root}/{path}")
 
     def _check_format(self, manifest: Mapping[str, Any]) -> None:
         if manifest["format"] != FORMAT:

@@ -13,7 +13,7 @@ from hanova_spark.core.fading import with_fading
 from hanova_spark.core.fitting import Fit, factor_design, fit_cells
 from hanova_spark.core.folds import deal, fold_columns
 from hanova_spark.core.options import Options
-from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.core.protocol import Frame
 from hanova_spark.core.reml.fitting import MAX_ROUNDS
 from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.rows import RowCounts, Table, read_rows
@@ -55,11 +55,11 @@ def fit_rows(
 
     engine_name, engine = open_engine(rows, units.count if units else counts.used, options)
 
-    def solve(engine: Engine) -> tuple[Summary, dict[str, Frame]]:
-        fitted = fit_cells(engine, options, earlier)
+    def solve() -> tuple[Summary, dict[str, Frame]]:
+        fitted = fit_cells(checkpoints.attach(engine) if checkpoints else engine, options, earlier)
         return _summarise(fitted, counts, engine_name, options), _tables(fitted, options)
 
-    summary, tables = surviving_losses(solve, engine, checkpoints)
+    summary, tables = surviving_losses(solve, checkpoints is not None)
     if units is not None:
         tables["units"] = _unit_table(units, tables["cells"], summary)
         variances = {"unit_variance": units.unit_variance, "rating_variance": units.rating_variance}

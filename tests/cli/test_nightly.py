@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 import yaml
 
@@ -51,7 +52,56 @@ def test_a_missing_or_short_day_fails_the_check(night):
     assert night(4, "check") + night(1, "check", more=["--min-rows", "1000000"]) == [2, 4]
 
 
-def test_only_the_candidate_that_passed_is_published_and_only_over_its_base(night, tmp_path):
+def test_only_the_candidate_that_passed_is_published(night):
     assert night(1, "candidate", "gate", "candidate", "publish", "gate") == [0, 0, 0, 4, 0]
-    assert night(2, *STEPS[:4]) + night(1, "publish") == [0, 0, 0, 0, 2]
-    assert ModelStore(tmp_path / "model").version().summary.batches == ["2013-01-02"]
+
+
+def assert_holds_both_good_days(folder):
+    summary = ModelStore(folder / "model").version().summary
+    rows = pd.concat(pd.read_parquet(folder / f"days/2013-01-0{day}.parquet") for day in (1, 2))
+    assert sorted(summary.batches) == ["2013-01-01", "2013-01-02"]
+    assert (summary.rows, summary.grand_mean) == (len(rows), pytest.approx(rows.arr_delay.mean()))
+
+
+def test_a_backfill_of_days_side_by_side_publishes_each_good_day(night, tmp_path):
+    statuses = [
+        night(day, step, more=["--keep", "1"])[0] for step in STEPS[:4] for day in (2, 1, 3)
+    ]
+    assert statuses == [0] * 8 + [4, 0, 0, 4]
+    assert_holds_both_good_days(tmp_path)
+
+
+def test_a_candidate_built_again_must_pass_the_gate_again(night, tmp_path):
+    lenient = ["--max-rmse-ratio", "1000"]
+    assert night(3, "candidate", "gate", more=lenient) + night(1, *STEPS) == [0] * 7
+    assert night(3, "publish", "publish") == [4, 4]
+    assert ModelStore(tmp_path / "model").version().summary.batches == ["2013-01-01"]
+
+
+def test_the_gate_does_not_blame_a_day_for_lacking_one_published_meanwhile(night, tmp_path):
+    few = tmp_path / "days/2013-01-01.parquet"
+    pd.read_parquet(few)[:1000].to_parquet(few)
+    assert night(1, "candidate") + night(2, *STEPS) + night(1, "gate", "publish") == [0] * 8
+    assert_holds_both_good_days(tmp_path)
+
+
+def test_a_day_that_is_beaten_while_it_saves_starts_again(night, tmp_path, monkeypatch):
+    assert night(1, "candidate", "gate") + night(2, "candidate", "gate") == [0] * 4
+    publish = ModelStore.publish
+
+    def beaten_to_it(*arguments):
+        monkeypatch.setattr(ModelStore, "publish", publish)
+        assert night(2, "publish") == [0]
+        return publish(*arguments)
+
+    monkeypatch.setattr(ModelStore, "publish", beaten_to_it)
+    assert night(1, "publish") == [0]
+    assert_holds_both_good_days(tmp_path)
+
+
+def test_a_checkpoint_left_on_an_older_version_does_not_block_a_retry(night, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(ModelStore, "save", lambda *_, **__: 1 / 0)
+        assert night(1, "candidate") == [1]
+    assert night(2, *STEPS) + night(1, *STEPS) == [0] * 10
+    assert_holds_both_good_days(tmp_path)

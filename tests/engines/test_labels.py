@@ -1,6 +1,9 @@
 """Level identity, which must be the same in this process and on Spark."""
 
 import datetime as dt
+import random
+import re
+import unicodedata
 from decimal import Decimal
 
 import numpy as np
@@ -10,6 +13,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from hanova_spark import Hanova
 from hanova_spark.core.expr import column, hashed, uniform
 from hanova_spark.engines.local.values import as_labels
 from tests.helpers import Runner
@@ -93,3 +97,30 @@ def test_any_text_gets_the_same_label_hash_and_draw_on_spark(spark, texts):
         return frame.assign(key=key, draw=uniform(key, 7, -1)).select("label", "key", "draw")
 
     assert read(Runner("memory")).records() == read(Runner("memory", spark)).records()
+
+
+def test_accents_are_composed_as_unicode_says(spark, tmp_path):
+    everything = [chr(code) for code in range(0x80, 0x30000) if not 0xD800 <= code < 0xE000]
+    marks = list(filter(unicodedata.combining, everything))
+    changing = [char for char in everything if not unicodedata.is_normalized("NFD", char)]
+    changing = [char for char in changing if not "\uac40" < char < "\ud780"]  # a few syllables do
+    apart = [unicodedata.normalize("NFD", char) for char in changing]
+    rng, pools = random.Random(0), [marks, marks[:60], changing, apart, "ae\u1100\u1161\u11a8"]
+    mixed = ["".join(rng.choice(rng.choice(pools)) for _ in range(5)) for _ in range(3000)]
+    texts = [f"({text})" for text in [*changing, *apart]] + mixed
+    texts += [f"x\u0345{mark}" for mark in marks]
+    expected = [unicodedata.normalize("NFC", text) for text in texts]
+    assert labels(Runner("memory", spark), pa.array(texts), tmp_path) == expected
+
+
+def test_a_filter_after_transform_reaches_the_files(spark, tmp_path, capsys):
+    rows = pd.DataFrame({"a": ["cafe\u0301", "x"] * 4, "day": [1, 1, 2, 2, 3, 3, 4, 4]})
+    rows.assign(y=[1.0, 5.0] * 4).to_parquet(tmp_path, partition_cols=["day"])
+    df = spark.read.parquet(str(tmp_path))
+    model = Hanova(factorCols=["a"], labelCol="y", lambdas=[0]).fit(df)
+    one_day = model.transform(df).where("day = 3")
+    one_day.explain()
+    assert sorted(row.prediction for row in one_day.collect()) == pytest.approx([1, 5])
+    plan = capsys.readouterr().out
+    assert re.search(r"PartitionFilters: \[[^]]*day#\d+ = 3", plan)
+    assert "Python" not in plan

@@ -35,7 +35,11 @@ class Cluster:
 
     def submit(self, job, *arguments, master=None):
         options = ["--master", master or self.url, "--py-files", self.archive]
-        options += ["--properties-file", ROOT / "conf" / "spark-defaults.conf"]
+        options += [
+            "--load-spark-defaults",
+            "--properties-file",
+            ROOT / "conf" / "spark-defaults.conf",
+        ]
         options += ["--executor-memory", "1g", "--conf", "spark.sql.shuffle.partitions=2"]
         command = ["spark-submit", *options, ROOT / "jobs" / f"{job}.py", *arguments]
         return start(command, self.environment, self.folder, stdout=subprocess.PIPE, text=True)

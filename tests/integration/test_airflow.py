@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pandas as pd
@@ -19,10 +20,31 @@ from tests.helpers import ROOT
 pytestmark = pytest.mark.integration
 
 DAYS = ["2013-01-01", "2013-01-02", "2013-01-03"]
+RUN_DAG = Path(__file__).with_name("run_dag.py")
 
 
-def test_two_good_days_and_a_spoiled_one(cluster, tmp_path):
-    airflow = Path(os.environ["HANOVA_TEST_AIRFLOW"]).absolute() / "bin"
+@pytest.fixture
+def airflow():
+    return Path(os.environ["HANOVA_TEST_AIRFLOW"]).absolute() / "bin"
+
+
+@pytest.mark.parametrize("has_lag", [True, False])
+def test_the_run_that_the_timetable_starts_at_midnight_reads_yesterday(airflow, tmp_path, has_lag):
+    job = yaml.safe_load((ROOT / "conf/nightly.yaml").read_text())
+    job["airflow"] |= {"end_date": None, "catchup": False}
+    if not has_lag:
+        del job["airflow"]["lag_days"]
+    (tmp_path / "job.yaml").write_text(yaml.safe_dump(job))
+    own = {"AIRFLOW_HOME": tmp_path, "HANOVA_CONF": "job.yaml", "PYTHONPATH": ROOT / "jobs"}
+    command = [airflow / "python", RUN_DAG, "next", "next.json"]
+    subprocess.run(command, env=os.environ | own, cwd=tmp_path, check=True)
+    found = json.loads((tmp_path / "next.json").read_text())
+    start = datetime.fromisoformat(found["starts"])
+    assert abs(datetime.now(UTC) - start) < timedelta(days=1, minutes=1)
+    assert found["reads"] == [str(start.date() - timedelta(days=has_lag))] * len(STEPS)
+
+
+def test_two_good_days_and_a_spoiled_one(airflow, cluster, tmp_path):
     settings = {"retries": 0, "py_files": str(cluster.archive)}
     environment = cluster.environment | {
         "AIRFLOW_HOME": str(tmp_path / "airflow"),
@@ -34,10 +56,11 @@ def test_two_good_days_and_a_spoiled_one(cluster, tmp_path):
         "PYTHONPATH": str(ROOT / "jobs"),
     }
     subprocess.run([airflow / "airflow", "db", "migrate"], env=environment, check=True)
-    command = [airflow / "python", Path(__file__).with_name("run_dag.py"), "states.json", *DAYS]
+    command = [airflow / "python", RUN_DAG, "all", "states.json"]
     subprocess.run(command, env=environment, cwd=tmp_path, check=True, timeout=900)
 
     states = json.loads((tmp_path / "states.json").read_text())
+    assert list(states) == DAYS
     assert states[DAYS[0]] == states[DAYS[1]] == dict.fromkeys(["run", *STEPS], "success")
     stopped = ["failed", "success", "success", "failed", "upstream_failed", "upstream_failed"]
     assert states[DAYS[2]] == dict(zip(["run", *STEPS], stopped, strict=True))
@@ -67,6 +90,7 @@ def test_compose_file():
     assert len(ports) == 2
     assert all("127.0.0.1" in port for port in ports)
     assert {service["image"] for service in services.values()} == {"hanova-spark"}
+    assert [name for name, service in services.items() if "build" in service] == ["sample-data"]
     for name in ("master", "worker-1", "worker-2"):
         for script in (services[name]["entrypoint"], services[name]["healthcheck"]["test"][1]):
             assert os.access(ROOT / script.removeprefix("/opt/hanova/"), os.X_OK)

@@ -1,4 +1,6 @@
 import json
+import re
+import subprocess
 
 import pandas as pd
 import pytest
@@ -6,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from hanova_spark.model.store import ModelStore
 from tests import dense
-from tests.helpers import ABC, EXAMPLE, example_answers, example_rows, predict_here
+from tests.helpers import ABC, EXAMPLE, ROOT, example_answers, example_rows, predict_here
 from tests.integration.conftest import kill_group
 
 pytestmark = pytest.mark.integration
@@ -62,3 +64,19 @@ def test_the_same_command_resumes_after_the_driver_is_killed(cluster, tmp_path):
     assert "Resuming from the checkpoint" in cluster.run("fit", *arguments, master="local[2]")
     assert_is_right(tmp_path / "model")
     assert not any((tmp_path / "checkpoint").iterdir())
+
+
+def test_the_documented_command_keeps_the_sites_own_settings(cluster, tmp_path):
+    script = re.findall(r"```text\n(.*?)# YARN", (ROOT / "docs/deployment.md").read_text(), re.S)[0]
+    script = script.replace("spark://MASTER:7077", cluster.url).replace("jobs/", f"{ROOT}/jobs/")
+    script = script.replace("hdfs://NAMENODE/data", tmp_path.as_uri())
+    script = script.replace("hanova archive --output", f"cp {cluster.archive}")
+    rows = example_rows().rename(columns={"a": "zip", "b": "cuisine", "c": "price", "y": "rating"})
+    rows.to_parquet(tmp_path / "ratings.parquet")
+    (tmp_path / "events").mkdir()
+    site = f"spark.eventLog.enabled true\nspark.eventLog.dir {tmp_path / 'events'}\n"
+    (tmp_path / "spark-defaults.conf").write_text(site + "spark.sql.shuffle.partitions 2\n")
+    environment = cluster.environment | {"SPARK_CONF_DIR": str(tmp_path)}
+    subprocess.run(["bash", "-ec", script], env=environment, cwd=tmp_path, check=True, timeout=300)
+    assert ModelStore(tmp_path / "model").version().summary.rows == len(rows)
+    assert any((tmp_path / "events").iterdir())

@@ -9,7 +9,7 @@ import sys
 import pytest
 from numpy.testing import assert_allclose
 
-from hanova_spark import HanovaError
+from hanova_spark import Hanova, HanovaError
 from hanova_spark.core import solvers
 from hanova_spark.core.options import Options
 from hanova_spark.core.reml.scoring import Scoring
@@ -18,7 +18,7 @@ from hanova_spark.model import resuming, training
 from hanova_spark.model.resuming import Checkpoints
 from hanova_spark.model.store import ModelStore
 from tests import dense
-from tests.helpers import EXAMPLE, Runner, example_rows, grid, predict_here, random_rows
+from tests.helpers import EXAMPLE, Runner, example_rows, grid, predict_here, random_rows, to_spark
 
 AB = ["a", "b"]
 ROWS = random_rows(0, (5, 3))
@@ -129,6 +129,39 @@ def test_losing_all_that_executors_hold_gives_the_same_model(spark, name, monkey
     at_iteration(monkeypatch, 2, lose)
     assert_is_right(Runner(name, spark).fit(ROWS, **GIVEN, tol=1e-8))
     assert "Solving again" in caplog.text
+
+
+def lose_executors_before_the_first_save(spark, monkeypatch):
+    stored, save = spark.sparkContext._jsc.getPersistentRDDs, ModelStore.save
+    before, is_first = set(stored()), iter([True])
+
+    def losing(*arguments, **details):
+        for rdd in set(stored()) - before if next(is_first, False) else ():
+            spark.sparkContext._jsc.sc().unpersistRDD(rdd, True)
+        return save(*arguments, **details)
+
+    monkeypatch.setattr(ModelStore, "save", losing)
+
+
+@pytest.mark.parametrize("name", ["blocks", pytest.param("sql", marks=pytest.mark.integration)])
+def test_executors_lost_between_the_solve_and_the_save(spark, hanova, tmp_path, monkeypatch, name):
+    ROWS.to_parquet(tmp_path / "rows.parquet")
+    lose_executors_before_the_first_save(spark, monkeypatch)
+    fit = ["--factors", "a,b", "--response", "y", "--weight", "w", "--tol", "1e-8"]
+    fit += ["--lambdas", "2", "--cell-lambda", "3"]
+    fit += ["--model", tmp_path / "model", "--checkpoint", tmp_path / "checkpoint"]
+    status, _, log = hanova("fit", tmp_path / "rows.parquet", *fit, "--engine", name)
+    assert (status, "Resuming from the checkpoint" in log) == (0, True), log
+    assert_is_right(ModelStore(tmp_path / "model").load())
+
+
+@pytest.mark.integration
+def test_a_spark_stage_whose_executors_were_lost_is_still_saved(spark, tmp_path, monkeypatch):
+    lose_executors_before_the_first_save(spark, monkeypatch)
+    given = {"lambdas": [2], "cellLambda": 3, "tol": 1e-8, "engine": "blocks"}
+    model = Hanova(factorCols=AB, labelCol="y", weightCol="w", **given).fit(to_spark(spark, ROWS))
+    model.save(str(tmp_path))
+    assert_is_right(ModelStore(tmp_path).load())
 
 
 def killed_at(function, *arguments):

@@ -60,8 +60,8 @@ class SparkFrame:
         return self._derive(self.df.selectExpr(*unchanged, *added))
 
     def with_labels(self, **sources: str) -> SparkFrame:
-        schema, version = self.df.schema, self.df.sparkSession.version
-        added = {own: label_column(s, schema[s].dataType, version) for own, s in sources.items()}
+        schema = self.df.schema
+        added = {own: label_column(s, schema[s].dataType) for own, s in sources.items()}
         return self._derive(self.df.withColumns(added))
 
     def with_numbers(self, **sources: str) -> SparkFrame:

@@ -7,10 +7,16 @@ import re
 import sys
 
 import pyarrow as pa
+import pyspark
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.pandas.types import from_arrow_schema, to_arrow_schema
 
+from hanova_spark.core.errors import HanovaError
+
 CONNECT_CORES = 8  # Connect does not say how many there are
+PYTHON_SHARE = 0.5
+OVERHEAD_IN_USE = 512 * 2**20  # by the JVM beyond its heap, and by Python's libraries
+LEAST_PYTHON_BYTES = 32 * 2**20
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -18,7 +24,7 @@ def is_connect(spark: SparkSession) -> bool:
 
 
 def is_local(spark: SparkSession) -> bool:
-    return bool(re.fullmatch(r"local(\[.*\])?", spark.conf.get("spark.master", None) or ""))
+    return bool(re.fullmatch(r"local(\[.*\])?", _master(spark)))
 
 
 def cores(spark: SparkSession) -> int:
@@ -29,12 +35,52 @@ def driver_bytes(spark: SparkSession) -> float:
     return _bytes(spark.conf.get("spark.driver.memory", None) or "1g")
 
 
+def python_share(spark: SparkSession) -> float:
+    """What the driver's Python may use, as a share of ``driver_bytes``.
+
+    In cluster mode it must fit the container's overhead, or the driver is killed.
+    """
+    if spark.conf.get("spark.submit.deployMode", None) != "cluster":
+        return PYTHON_SHARE
+    heap = driver_bytes(spark)
+    factor = spark.conf.get("spark.driver.memoryOverheadFactor", None)
+    overhead = heap * float(factor or (0.4 if _master(spark).startswith("k8s") else 0.1))
+    if given := spark.conf.get("spark.driver.memoryOverhead", None):
+        overhead = _bytes(given)
+    return min(PYTHON_SHARE, max(overhead - OVERHEAD_IN_USE, LEAST_PYTHON_BYTES) / heap)
+
+
 def task_bytes(spark: SparkSession) -> float:
     """The heap that one task can count on."""
     if is_local(spark):
         return driver_bytes(spark) / cores(spark)
-    sharing = int(spark.conf.get("spark.executor.cores", None) or cores(spark))
-    return _bytes(spark.conf.get("spark.executor.memory", None) or "1g") / sharing
+    tasks = _executor_cores(spark) // int(spark.conf.get("spark.task.cpus", None) or 1)
+    return _bytes(spark.conf.get("spark.executor.memory", None) or "1g") / max(tasks, 1)
+
+
+def _executor_cores(spark: SparkSession) -> int:
+    if given := spark.conf.get("spark.executor.cores", None):
+        return int(given)
+    if _master(spark).startswith(("yarn", "k8s")):
+        return 1
+    if is_connect(spark):
+        return CONNECT_CORES
+    # A standalone executor takes all the cores of its worker. A few stand for the rest.
+    running = spark.sparkContext._jsc.sc().statusStore().executorList(True)
+    counts = [running.apply(i).totalCores() for i in range(min(running.size(), 8))]
+    return max(counts, default=0) or cores(spark)
+
+
+def require_checkpoints(spark: SparkSession) -> None:
+    if is_connect(spark) and any(v.startswith("3.") for v in (pyspark.__version__, spark.version)):
+        raise HanovaError(
+            "Spark Connect before 4.0 has no localCheckpoint, which this needs. Upgrade the client "
+            "and the server to 4.0, or use spark-submit. A fit with --engine memory also works."
+        )
+
+
+def _master(spark: SparkSession) -> str:
+    return spark.conf.get("spark.master", None) or ""
 
 
 def _bytes(setting: str) -> float:

@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
 from hanova_spark.engines.scope import free_afterwards, quietly
-from hanova_spark.engines.spark.session import is_connect, is_local
+from hanova_spark.engines.spark.session import is_connect, is_local, require_checkpoints
 
 
 def cache(df: DataFrame) -> DataFrame:
@@ -49,6 +49,7 @@ class Checkpoint:
         self, df: DataFrame, eager: bool = True, copies: int = 1, on_disk: bool = False
     ) -> None:
         spark = df.sparkSession
+        require_checkpoints(spark)
         copies = 1 if is_local(spark) else copies
         if (copies > 1 or on_disk) and not spark.version.startswith("3."):
             self.df = df.localCheckpoint(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterable
 
 from pyspark.sql import Column
@@ -11,13 +10,13 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hanova_spark.core import labels as rules
+from hanova_spark.engines.spark import unicode
 from hanova_spark.engines.spark.compile import number, text
 
 
-def label_column(name: str, kind: T.DataType, spark_version: str) -> Column:
-    if isinstance(kind, T.StringType | T.BinaryType):
-        return F.coalesce(_text_label(name, spark_version), F.lit(rules.MISSING))
-    return F.expr(f"coalesce({_typed_label(name, kind)}, '')")
+def label_column(name: str, kind: T.DataType) -> Column:
+    is_text = isinstance(kind, T.StringType | T.BinaryType)
+    return F.expr(f"coalesce({_text_label(name) if is_text else _typed_label(name, kind)}, '')")
 
 
 def number_column(name: str, kind: T.DataType) -> Column:
@@ -74,22 +73,15 @@ def _float_label(name: str) -> str:
     END"""
 
 
-def _text_label(name: str, spark_version: str) -> Column:
+def _text_label(name: str) -> str:
     # Passing through bytes drops a collation that would make 'a' and 'A' one level.
     raw = f"string(binary({name}))"
     mended = _rewritten(_replace(raw, rules.TRIM, ""))
-    is_ascii = f"length({raw}) = octet_length({raw})"
-    if spark_version.startswith("3."):
-        # Spark 3 ships no Unicode normaliser that SQL can call.
-        compose = F.udf(lambda value: value and unicodedata.normalize("NFC", value), "string")
-        composed = compose(F.expr(f"if({is_ascii}, NULL, {mended})"))
-    else:
-        composed = F.expr(f"reflect('com.ibm.icu.text.Normalizer', 'compose', {mended}, false)")
-    return (
-        F.when(F.expr(f"{name} IS NULL OR NOT {raw} RLIKE {text(rules.NEEDS_WORK)}"), F.expr(raw))
-        .when(F.expr(is_ascii), F.expr(mended))
-        .otherwise(composed)
-    )
+    return f"""CASE
+        WHEN {name} IS NULL OR NOT {raw} RLIKE {text(rules.NEEDS_WORK)} THEN {raw}
+        WHEN NOT {unicode.may_change(raw)} THEN {mended}
+        ELSE {unicode.composed(mended)}
+    END"""
 
 
 def replaced(sql: str, steps: Iterable[tuple[str, str]]) -> str:
