@@ -6,11 +6,15 @@ Each raises ``ValueError`` with the words for what it expected.
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping
 from datetime import date
 from typing import Any
 
 Parser = Callable[[Any], Any]
+
+# Quotes count only around a whole item, so that a name such as 5" pipe needs none.
+_ITEM = re.compile(r'\s*"((?:[^"]|"")*)"\s*,|([^,]*),')
 
 
 def name(value: Any) -> str:
@@ -23,7 +27,7 @@ def names(value: Any) -> tuple[str, ...]:
     try:
         return tuple(name(item) for item in _items(value))
     except ValueError:
-        raise ValueError("a list of names, such as a,b,c") from None
+        raise ValueError('a list of names, such as a,b,c or a,"b, broad"') from None
 
 
 def one_of(*choices: str) -> Parser:
@@ -102,7 +106,8 @@ def json_safe(value: Any) -> Any:
 
 def _items(value: Any) -> list[Any]:
     if isinstance(value, str):
-        return [item.strip() for item in value.split(",")]
+        found = _ITEM.findall(value + ",")
+        return [quoted.replace('""', '"') or bare.strip() for quoted, bare in found]
     items = list(value) if isinstance(value, Iterable) else [value]
     if not items:
         raise ValueError
