@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from hanova_spark.core.errors import HanovaWarning, counted
@@ -17,7 +19,13 @@ from hanova_spark.engines.local.frame import LocalFrame
 if TYPE_CHECKING:
     from hanova_spark.engines.spark.frame import SparkFrame
 
-# Beside letter case, these are all that tells such labels apart.
+# Each full-width or half-width form, and the ordinary character that it is a form of.
+_ORDINARY = {
+    form: chr(int(parts[1], 16))
+    for form in map(chr, [0x3000, *range(0xFF01, 0xFFEF)])
+    if (parts := unicodedata.decomposition(form).split())
+}
+# Beside letter case and width, these are all that tells such labels apart.
 _SLIPS = (("[ \u00a0]{2,}|\u00a0", " "), (r"(\pL)\.$", r"\1"))
 
 
@@ -26,9 +34,10 @@ def warn_of_lookalikes(levels: Frame, options: Options) -> None:
     names = {term_id((i,)): name for i, name in enumerate(options.sorted_factors)}
     for term, count, first, second in sorted(find(levels, options.cell_columns)):
         warnings.warn(
-            f"The factor {names[term]!r} has labels that differ only in letter case, spaces or a "
-            f"last period, such as {first!r} and {second!r} ({counted(count, 'such group')}). They "
-            "are kept as separate levels. If they mean the same, spell them alike in the input.",
+            f"The factor {names[term]!r} has labels that differ only in letter case, full-width "
+            f"letters, spaces or a last period, such as {first!r} and {second!r} "
+            f"({counted(count, 'such group')}). They are kept as separate levels. If they mean "
+            "the same, spell them alike in the input.",
             HanovaWarning,
             stacklevel=2,
         )
@@ -38,8 +47,8 @@ def _find_here(levels: Frame, columns: Sequence[str]) -> list[Any]:
     """For each factor that has any: its term, the number of groups, and two labels of one."""
     table, found = levels.select(*columns).to_arrow(), []
     for factor, name in enumerate(columns):
-        labels = table[name].drop_null()
-        lowered = pc.utf8_lower(labels)
+        labels = table[name].drop_null().combine_chunks()
+        lowered = pc.utf8_lower(_in_ordinary_width(labels))
         for pattern, replacement in _SLIPS:
             lowered = pc.replace_substring_regex(lowered, pattern, replacement)
         if lowered.equals(labels):
@@ -51,13 +60,25 @@ def _find_here(levels: Frame, columns: Sequence[str]) -> list[Any]:
     return found
 
 
+def _in_ordinary_width(labels: pa.Array) -> pa.Array:
+    has_form = pc.match_substring_regex(labels, f"[{''.join(_ORDINARY)}]")
+    table = str.maketrans(_ORDINARY)
+    changed = [label.translate(table) for label in labels.filter(has_form).to_pylist()]
+    return pc.replace_with_mask(labels, has_form, pa.array(changed, labels.type))
+
+
 def _find_on_spark(levels: Frame, columns: Sequence[str]) -> list[Any]:
     from pyspark.sql import functions as F
 
+    from hanova_spark.engines.spark.compile import text
     from hanova_spark.engines.spark.values import replaced
 
     labels = cast("SparkFrame", levels).df.select("term", F.coalesce(*columns).alias("label"))
-    lowered = F.expr(replaced("lower(label)", _SLIPS))
+    forms, ordinary = text("".join(_ORDINARY)), text("".join(_ORDINARY.values()))
+    # translate() is slow, and no label in ASCII needs it.
+    is_ascii = "length(label) = octet_length(label)"
+    narrowed = f"if({is_ascii}, label, translate(label, {forms}, {ordinary}))"
+    lowered = F.expr(replaced(f"lower({narrowed})", _SLIPS))
     groups = labels.groupBy("term", lowered.alias("lowered")).agg(
         F.min("label").alias("first"), F.max("label").alias("second")
     )
