@@ -61,6 +61,14 @@ def _decimal(value: Any) -> str:
     return mark
 
 
+def _marks(value: Any) -> tuple[str, ...]:
+    # Before Python 3.13, argparse gives an empty list for --missing=--.
+    marks = ["--" if mark == [] else mark for mark in (value if type(value) is list else [value])]
+    if not all(isinstance(mark, str) for mark in marks):
+        raise ValueError("a mark or a list of marks, in quotes in a job file, such as ['..', ':']")
+    return tuple(mark.strip() for mark in marks)
+
+
 def switch(name: str, help: str) -> Option:
     return Option(name, False, _on_or_off, "", help)
 
@@ -79,12 +87,18 @@ FORMAT = Option(
     "|".join(FORMATS),
     "the input's format (default: from its name)",
 )
-# Each is a field of Source, and is found from the file unless it is given.
+MISSING = Option(
+    "missing", None, _marks, "MARK", "what stands for a missing number, such as ..; may be repeated"
+)
+# Each is a field of Source.
 READING = (
     FORMAT,
     Option("encoding", None, _encoding, "NAME", "a CSV's encoding, such as cp1251"),
     Option("delimiter", None, _delimiter, "|".join(DELIMITERS), "a CSV's, or any other mark"),
     Option("header_row", None, values.whole(1), "N", "the line or row with the column names"),
+    Option("data_row", None, values.whole(2), "N", "the line or row where the data starts"),
+    Option("skip_footer", None, values.whole(0), "N", "leave out each file's last N lines or rows"),
+    MISSING,
     Option("sheet", None, values.name, "NAME", "a workbook's sheet, by name or by number from 1"),
     Option(
         "decimal", None, _decimal, "point|comma", "the decimal mark; the other is for thousands"
@@ -128,7 +142,7 @@ def add_arguments(parser: argparse.ArgumentParser, groups: Mapping[str, Sequence
             elif option.parser is _on_or_off:
                 group.add_argument(option.flag, action="store_true", default=None, help=text)
             else:
-                action = "append" if option is WHERE else "store"
+                action = "append" if option in (WHERE, MISSING) else "store"
                 group.add_argument(option.flag, action=action, metavar=option.metavar, help=text)
 
 

@@ -61,6 +61,10 @@ class Table:
         as_numbers = {own: self.find(name) for own, name in numbers.items() if name is not None}
         return self.frame.with_labels(**as_labels).with_numbers(**as_numbers)
 
+    def advice(self, bad_response: object) -> str:
+        """What else may cure a bad value of the response, for a table that has reading options."""
+        return ""
+
 
 @dataclass(frozen=True)
 class RowCounts:
@@ -103,7 +107,7 @@ def read_rows(table: Table, options: Options, reused: bool = False) -> tuple[Fra
         found = unchecked.where(is_bad).select(source).limit(1).records()
         return found[0][source] if found else None
 
-    counts = _check(frame, options, example)
+    counts = _check(frame, options, example, table)
     if counts.missing_response:
         left_out = counted(counts.missing_response, "row")
         log.warning("Left out %s with no value in column %r.", left_out, options.response)
@@ -143,7 +147,9 @@ def _faults(options: Options) -> list[tuple[str | None, str, Expr]]:
     return faults
 
 
-def _check(frame: Frame, options: Options, example: Callable[[str, Expr], object]) -> RowCounts:
+def _check(
+    frame: Frame, options: Options, example: Callable[[str, Expr], object], table: Table
+) -> RowCounts:
     faults = [(name, rule, bad) for name, rule, bad in _faults(options) if name is not None]
     tally = {"all": as_expr(1.0), "answered": _ANSWERED, "used": _COUNTS}
     totals = frame.totals(**tally, **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(faults)})
@@ -151,9 +157,10 @@ def _check(frame: Frame, options: Options, example: Callable[[str, Expr], object
         if count := totals[f"bad_{i}"]:
             value = example(name, bad)
             shown = "an empty value" if value is None or value == "" else repr(value)
+            advice = table.advice(value) if name == options.response else ""
             raise HanovaError(
                 f"The column {name!r} has {counted(count, 'bad value')}, such as {shown}. "
-                f"Each must be {rule}. Correct or remove those rows."
+                f"Each must be {rule}. Correct or remove those rows. {advice}".rstrip()
             )
     everything, answered, used = (round(totals[name]) for name in tally)
     if everything == 0:

@@ -58,9 +58,14 @@ class Kind:
 
     @property
     def top_lines(self) -> list[str]:
-        """The lines down to the header. A task cannot count lines, so it knows them by sight."""
+        """The lines above the data. A task cannot count lines, so it knows them by sight."""
         top = self.dialect.top.replace("\r\n", "\n").replace("\r", "\n")
         return [] if self.is_joined else list(filter(None, top.split("\n")))
+
+    @property
+    def top_length(self) -> int:
+        top, newline = self.dialect.top, self.dialect.newline
+        return top.count(newline) + (not top.endswith(newline))
 
     @property
     def is_top(self) -> str:
@@ -141,7 +146,7 @@ def read_lines(spark: SparkSession, kind: Kind, paths: Sequence[str]) -> DataFra
 
 
 def _joined(lines: DataFrame, kind: Kind) -> DataFrame:
-    """Whole rows below the header, each with the number of its first line for a position.
+    """Whole rows between the top and the footer, each with its first line's number for a position.
 
     Whether a line starts within quotes depends on all before it, so one task numbers each file.
     """
@@ -161,8 +166,13 @@ def _joined(lines: DataFrame, kind: Kind) -> DataFrame:
         f"sum(octet_length(line)) {so_far} AS bytes",
         f"sum(int(opens AND closes)) {so_far} AS flips",
     )
+    if kind.dialect.footer:
+        is_empty = matches(grammar.empty_row + r"\r?")
+        last = f"max(if({is_empty}, NULL, number)) OVER (PARTITION BY file) AS last_line"
+        numbered = numbered.selectExpr("*", last)
+        numbered = numbered.where(f"number <= last_line - {kind.dialect.footer}")
     # A line that can only open, or only close, settles the state. One that can do both flips it.
-    top = kind.dialect.top.count(newline) + (not kind.dialect.top.endswith(newline))
+    top = kind.top_length
     settled = (
         f"CASE WHEN number <= {top} THEN flips WHEN opens != closes THEN flips + int(opens) END"
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import re
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import pyarrow as pa
@@ -27,6 +28,7 @@ from hanova_spark.io.encoding import (
     read_sample,
 )
 from hanova_spark.io.grammar import Grammar
+from hanova_spark.io.header import footer_lines
 
 CHUNK_BYTES = 4 * 2**20
 
@@ -40,6 +42,9 @@ def read_csv(path: Path, name: str, sniffer: Sniffer) -> tuple[pa.Table, Dialect
     if dialect is None:
         return None
     start = len(dialect.top.encode())
+    if wanted := sniffer.source.skip_footer:
+        found = _cut_footer(data, start, Grammar(dialect.delimiter), wanted)
+        dialect = replace(dialect, footer=footer_lines(sniffer.source, name, found))
     try:
         table = _parse(pa.py_buffer(data)[start:], dialect, data.find(b'"', start) >= 0)
     except pa.ArrowInvalid as error:
@@ -95,6 +100,18 @@ def _undecodable_line(data: bytearray, encoding: str) -> int | None:
         before = data[: error.start].decode(encoding, "replace").encode()
         return line_at(before, len(before))
     return None
+
+
+def _cut_footer(data: bytearray, start: int, grammar: Grammar, wanted: int) -> int:
+    """Delete the last lines, and say how many there were. Empty ones at the end do not count."""
+    found = 0
+    while found < wanted and len(data) > start:
+        end = len(data) - data.endswith((b"\r", b"\n")) - data.endswith(b"\r\n")
+        first = max(data.rfind(b"\n", start, end) + 1, start)
+        first = max(data.rfind(b"\r", first, end) + 1, first)
+        found += bool(found) or not _is_empty(data[first:end].decode(), grammar)
+        del data[first:]
+    return found
 
 
 def _parse(body: pa.Buffer, dialect: Dialect, has_quotes: bool) -> pa.Table:

@@ -22,7 +22,7 @@ from hanova_spark.io.csv_survey import Survey, first_misfit, survey
 from hanova_spark.io.dialect import Dialect, Sniffer, log_dialects
 from hanova_spark.io.encoding import UTF8, WESTERN, find_encoding, read_sample
 from hanova_spark.io.file_table import Origin
-from hanova_spark.io.header import warn_of_total
+from hanova_spark.io.header import footer_lines, warn_of_last_row
 from hanova_spark.io.parts import (
     align,
     folder_columns,
@@ -97,8 +97,9 @@ def read_csv(
     surveys = dict(sorted(item for group in groups for item in group.surveys.items()))
     dialects = {name: found.kind.dialect for name, found in surveys.items()}
     log_dialects(source, dialects)
-    for name in (name for name, found in surveys.items() if found.ends_in_total):
-        warn_of_total(source.place(name))
+    for name, found in surveys.items():
+        if likeness := next(filter(found.ends_in, ("total", "note")), None):
+            warn_of_last_row(source, name, likeness)
     dropping = (group for group in groups if not keeps_empty_rows(source, group.kind.dialect.names))
     log_empty_rows(source, sum(group.count("empty_row") for group in dropping))
 
@@ -143,7 +144,7 @@ def _check(
     others: dict[Kind, dict[str, str]] = {}
     for uri, found in sorted(survey(lines.df, kind).items()):
         name = names.of(uri)
-        actual = _actual_kind(found, source.place(name))
+        actual = _actual_kind(found, source, name)
         if actual != kind:
             others.setdefault(actual, {})[name] = paths[name]
         elif line := found.first_line("misfit"):
@@ -165,8 +166,8 @@ def _check(
         yield from _check(source, spark, actual, members)
 
 
-def _actual_kind(found: Survey, file: str) -> Kind:
-    kind, encoding = found.kind, found.kind.dialect.encoding
+def _actual_kind(found: Survey, source: Source, name: str) -> Kind:
+    kind, encoding, file = found.kind, found.kind.dialect.encoding, source.place(name)
     too_long = found.first_line("too_long")
     if too_long and not (kind.is_joined and too_long == found.first_line("misfit")):
         raise faults.too_long(file, too_long)
@@ -175,6 +176,11 @@ def _actual_kind(found: Survey, file: str) -> Kind:
             raise faults.undecodable(file, line, encoding.name, encoding.is_guess)
         if encoding == UTF8:
             return replace(kind, dialect=replace(kind.dialect, encoding=WESTERN))
+    if not kind.is_joined and (
+        footer := footer_lines(source, name, found.last_line - kind.top_length)
+    ):
+        # Only a task that numbers the whole file knows which lines are the last.
+        return replace(kind, dialect=replace(kind.dialect, footer=footer), is_joined=True)
     return replace(kind, is_joined=True) if found.needs_joining else kind
 
 

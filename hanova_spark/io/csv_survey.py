@@ -16,7 +16,7 @@ from hanova_spark.engines.spark.compile import text
 from hanova_spark.io import faults
 from hanova_spark.io.csv_lines import HAS_QUOTE, Kind, matches
 from hanova_spark.io.encoding import BOM, NOT_WESTERN
-from hanova_spark.io.header import BLANK
+from hanova_spark.io.header import BLANK, NOTE
 
 _FAULTS = ("too_long", "undecodable", "misfit")
 _MISFIT = "NOT (is_top OR is_empty OR fits)"
@@ -41,9 +41,18 @@ class Survey:
         return None
 
     @property
-    def ends_in_total(self) -> bool:
+    def last_line(self) -> int:
+        """The number of the last line that holds anything, before lines are joined."""
+        before = last = 0
+        for block in self.blocks:
+            if block.last_line is not None:
+                last = before + block.last_line - block.start + 1
+            before += block.lines
+        return last
+
+    def ends_in(self, likeness: str) -> bool:
         last = [block for block in self.blocks if block.last_filled is not None][-1:]
-        return any(block.last_filled == block.last_total for block in last)
+        return any(block.last_filled == block[f"last_{likeness}"] for block in last)
 
     @property
     def filled_nameless(self) -> set[int]:
@@ -61,6 +70,11 @@ def survey(lines: DataFrame, kind: Kind) -> dict[str, Survey]:
     """Each file's findings, by its URI."""
     conditions = _conditions(kind, lines.sparkSession.version)
     is_total = "line RLIKE " + text(r"\A" + kind.grammar.total_row_start)
+    ends_empty = (
+        f"endswith(line, {text(kind.dialect.delimiter)}) OR endswith(line, {text(2 * chr(34))})"
+    )
+    is_sparse = f"({ends_empty}) AND {matches(kind.grammar.sparse_row)}"
+    is_note = f"{is_sparse} AND try_element_at({kind.fields()}, 1) RLIKE {text(NOTE)}"
     totals = [
         "count(1) AS lines",
         "min(position) AS start",
@@ -68,6 +82,8 @@ def survey(lines: DataFrame, kind: Kind) -> dict[str, Survey]:
         *(f"min(if({conditions[name]}, position, NULL)) AS {name}_first" for name in _FAULTS),
         "max(if(is_top OR is_empty, NULL, position)) AS last_filled",
         f"max(if({is_total}, position, NULL)) AS last_total",
+        f"max(if({is_note}, position, NULL)) AS last_note",
+        "max(if(is_empty, NULL, position)) AS last_line",
     ]
     flagged = _flagged(lines, kind)
     if nameless := [i for i, name in enumerate(kind.dialect.names) if not name]:

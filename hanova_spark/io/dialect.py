@@ -13,8 +13,16 @@ from typing import TYPE_CHECKING
 
 from hanova_spark.core.errors import HanovaError, counted
 from hanova_spark.io import faults
-from hanova_spark.io.encoding import WESTERN, Encoding, warn_of_western
-from hanova_spark.io.header import SAMPLE_ROWS, Row, given_header, guessed_header, named_header
+from hanova_spark.io.encoding import SAMPLE_BYTES, WESTERN, Encoding, warn_of_western
+from hanova_spark.io.header import (
+    SAMPLE_ROWS,
+    Row,
+    given_header,
+    guessed_header,
+    lines_before_data,
+    log_skipped,
+    named_header,
+)
 from hanova_spark.io.parts import expected_names
 from hanova_spark.io.source import DELIMITERS, Source
 
@@ -31,9 +39,11 @@ _DECLARATION = re.compile(r'"?sep=([\t!#-/:-@\[-`{-~])"?[,;\t ]*[\r\n]*', re.IGN
 class Dialect:
     encoding: Encoding
     delimiter: str
-    top: str  # the text down to the end of the header's line
+    top: str  # the text above the data
     header_line: int
     names: tuple[str, ...]
+    before_data: int = 0  # the lines of the top that are below the header
+    footer: int = 0  # the lines to skip at the end, once a reader has seen that they are there
 
     @property
     def newline(self) -> str:
@@ -62,9 +72,15 @@ class Sniffer:
             return replace(last, encoding=encoding)
         if not sample:
             return None
-        text = io.StringIO(sample, newline="")
-        lines = list(islice(text, (self.source.header_row or 1) + 5 * SAMPLE_ROWS))
-        delimiter, header = self._layout(name, lines)
+        source, text = self.source, io.StringIO(sample, newline="")
+        above = max(source.header_row or 1, source.data_row or 1)
+        lines = list(islice(text, min(above, len(sample)) + 5 * SAMPLE_ROWS))
+        # A character takes up to four bytes, so a longer sample may end within a line.
+        is_whole = len(sample) < SAMPLE_BYTES // 5 and not text.read(1)
+        table = lines[: -source.skip_footer] if is_whole and source.skip_footer else lines
+        delimiter, header = self._layout(
+            name, table if "".join(table[above - 1 :]).strip() else lines
+        )
         if not header.filled and len(lines) < SAMPLE_ROWS:
             return None
         if not header.filled:
@@ -72,8 +88,10 @@ class Sniffer:
         faults.check_width(file, header.width)
         below = _reader(lines[header.line - 1 :], delimiter)
         next(below, None)  # a name may hold a line break
-        top = "".join(lines[: header.line - 1 + below.line_num])
-        self.last = Dialect(encoding, delimiter, top, header.line, header.names)
+        header_end = header.line - 1 + below.line_num
+        skipped = lines_before_data(source, name, header_end, len(lines) - (not is_whole))
+        top = "".join(lines[: header_end + skipped])
+        self.last = Dialect(encoding, delimiter, top, header.line, header.names, skipped)
         return self.last
 
     def _layout(self, name: str, lines: list[str]) -> tuple[str, Row]:
@@ -108,6 +126,8 @@ def log_dialects(source: Source, dialects: dict[str, Dialect]) -> None:
         log.log(logging.DEBUG if is_plain else logging.INFO, "Reading %s as %s", files, description)
         if dialect.encoding == WESTERN:
             warn_of_western(source.place(name))
+    each = dialects.values()
+    log_skipped(source, sum(d.before_data for d in each), sum(d.footer for d in each))
 
 
 def _reader(lines: Iterable[str], delimiter: str) -> Reader:

@@ -9,6 +9,7 @@ MAX_COLUMNS = 20_480
 MAX_WORKBOOK_BYTES = 2**30  # unpacked
 MAX_SHEET_CELLS = 50_000_000
 SHOWN_CHARACTERS = 200
+NOT_DATA = "For notes below the table, give --skip-footer; for a second header row, --data-row."
 
 
 def empty(path: str) -> HanovaError:
@@ -42,14 +43,14 @@ def ragged(file: str, line: int, row: str, fields: int, expected: int) -> Hanova
         f"Cannot read {file}: line {line} has {counted(fields, 'field')}, but the header has "
         f"{expected:,}: {_shown(row)}. Correct the row, and put quotes around a field that holds "
         "the delimiter. If the delimiter or the header was mistaken, give --delimiter or "
-        "--header-row."
+        f"--header-row. {NOT_DATA}"
     )
 
 
 def unclosed(file: str, line: int, row: str) -> HanovaError:
     return HanovaError(
         f"Cannot read {file}: the row on line {line} has a quote that is not closed at the end of "
-        f'a field: {_shown(row)}. Close it, and write a quote inside quotes twice ("").'
+        f'a field: {_shown(row)}. Close it, and write a quote inside quotes twice (""). ' + NOT_DATA
     )
 
 

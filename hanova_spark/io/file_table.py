@@ -7,13 +7,14 @@ from __future__ import annotations
 
 import logging
 import re
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.rows import Table
-from hanova_spark.io import dates, decimals
+from hanova_spark.core.rows import Table, fold
+from hanova_spark.io import dates, decimals, faults, missing
 from hanova_spark.io.dialect import Dialect
 from hanova_spark.io.source import Source
 from hanova_spark.io.text import Rewrite, examples, rewritten, text_columns
@@ -47,11 +48,30 @@ class FileTable(Table):
     source: Source = field(kw_only=True)
     origin: Origin = field(kw_only=True)
 
+    def matches(self, name: str) -> list[str]:
+        # A list of columns takes the quotes off a name, even when they are part of it.
+        return super().matches(name) or super().matches(f'"{name}"')
+
     def find(self, name: str) -> str:
         try:
             return super().find(name)
         except HanovaError as error:
-            raise HanovaError(f"{error} {self.origin.doubt}".rstrip()) from None
+            cure = self.origin.doubt
+            for whole in self.names:
+                if not self.matches(name) and fold(name) in map(fold, whole.split(",")):
+                    quoted = shlex.quote('"{}"'.format(whole.replace('"', '""')))
+                    cure = f"A name with a comma needs quotes, as --factors {quoted} has."
+            raise HanovaError(f"{error} {cure}".rstrip()) from None
+
+    def advice(self, bad_response: object) -> str:
+        if not isinstance(bad_response, str):
+            return ""
+        mark = bad_response.strip()
+        flag = f"--missing{'=' if mark.startswith('-') else ' '}{shlex.quote(mark)}"
+        advice = f"If it stands for a missing number, give {flag} to leave them out."
+        if self.origin.is_typed:
+            return advice
+        return f"{advice} {faults.NOT_DATA}"
 
     def read(self, labels: Mapping[str, str], numbers: Mapping[str, str | None]) -> Frame:
         wanted = {own: name for own, name in numbers.items() if name is not None}
@@ -60,6 +80,10 @@ class FileTable(Table):
         texts, frame = text_columns(self.frame), self.frame
 
         marks = self._decimal_marks({wanted[own]: c for own, c in as_numbers.items() if c in texts})
+        if self.source.missing:
+            blank = missing.as_empty(self.source.missing)
+            marked = {own: (c, blank) for own, c in as_numbers.items() if c in texts}
+            frame, as_numbers = rewritten(frame, marked), as_numbers | {own: own for own in marked}
         plain = {
             own: (as_numbers[own], decimals.AS_PLAIN[marks[name]])
             for own, name in wanted.items()
@@ -72,6 +96,7 @@ class FileTable(Table):
             frame = rewritten(frame, {own: (as_labels[own], rule) for own in text_labels})
             as_labels |= {own: own for own in text_labels}
         frame = frame.with_numbers(**as_numbers)
+        frame = missing.without_codes(frame, wanted, self.source.missing or ())
         return frame.with_labels(**as_labels) if as_labels else frame  # Connect refuses none
 
     def _decimal_marks(self, columns: Mapping[str, str]) -> dict[str, str]:
@@ -80,7 +105,9 @@ class FileTable(Table):
             return {}
         if given == "." or (given is None and not origin.may_hold_commas):
             return dict.fromkeys(columns, ".")  # this spares Spark a pass
-        found = self._examples(columns, decimals.KINDS)
+        # A mark such as -9.9 says nothing of how the numbers are written.
+        marked = {"missing": missing.pattern(self.source.missing)} if self.source.missing else {}
+        found = self._examples(columns, marked | decimals.KINDS)
         real = [name for name, column in columns.items() if column in origin.real_numbers]
         for name in real:
             decimals.refuse_commas(name, found.pop(name))

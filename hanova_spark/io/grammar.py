@@ -61,6 +61,13 @@ class Grammar:
         return f'["{BLANK}{self.mark}]{self.many}{TOTAL}{blank}(?:{self.mark}|$)'
 
     @property
+    def sparse_row(self) -> str:
+        """One or two fields, and then only empty ones."""
+        return (
+            f'{self.field}(?:{self.mark}{self.field})?(?:{self.mark}(?:"")?)+{"+" * self.is_java}'
+        )
+
+    @property
     def opening_line(self) -> str:
         """A line that starts a row, and ends within quotes."""
         return f'(?:{self.field}{self.mark}){self.many} *"{self.quoted_text()}'

@@ -9,8 +9,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.errors import HanovaError, counted
 from hanova_spark.core.rows import fold
+from hanova_spark.io.source import Source
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +19,8 @@ SAMPLE_ROWS = 200
 BLANK = " \t\u00a0"
 # Matched against the first field of the last row that holds anything.
 TOTAL = r"(?i:(?:grand |sub-?)?total(?:s|e|es| general)?|sum|summe|gesamt(?:ergebnis)?|totaal):?"
+# Searched for in the first field of that row, if it ends in empty fields and fills at most two.
+NOTE = r"^(?:[*#(\[\u00a9]|[0-9a-z]\)|(?i:source|note)s?\b)|:(?![0-9])|(?: [^ ]+){3}| [a-z]+\.$"
 _NUMBER = re.compile(r"(?!(?:19|20)\d\d$)[-+]?\d[\d.,]*")  # a year can name a column
 
 
@@ -80,10 +83,51 @@ def is_total(cells: Sequence[str | None]) -> bool:
     return bool(re.fullmatch(TOTAL, first))
 
 
-def warn_of_total(file: str) -> None:
+def is_note(cells: Sequence[str | None]) -> bool:
+    return not any([*cells[2:], cells[-1]]) and bool(re.search(NOTE, cells[0] or ""))
+
+
+def warn_of_last_row(source: Source, name: str, likeness: str) -> None:
     log.warning(
-        "The last row of %s looks like a total, but is read as data. If it is one, delete it.", file
+        "The last row of %s looks like a %s, but is read as data. If it is one, %s --skip-footer "
+        "to leave out the lines below the table.",
+        source.place(name),
+        likeness,
+        "raise" if source.skip_footer else "give",
     )
+
+
+def lines_before_data(source: Source, name: str, header_end: int, last_line: int) -> int:
+    """How many lines --data-row skips below the header."""
+    row, file = source.data_row or header_end + 1, source.place(name)
+    if row <= header_end:
+        raise HanovaError(
+            f"The header of {file} ends on line {header_end}, so the data cannot start on line "
+            f"{row}. Correct --data-row or --header-row."
+        )
+    if source.data_row and row > max(header_end, last_line) + 1:
+        raise HanovaError(
+            f"Line {row} is past the end of {file}, or too far below its header. "
+            "Correct --data-row."
+        )
+    return row - header_end - 1
+
+
+def footer_lines(source: Source, name: str, lines_of_data: int) -> int:
+    """How many lines --skip-footer skips. A part with nothing below its header has no footer."""
+    wanted = source.skip_footer or 0
+    if 0 < lines_of_data < wanted:
+        raise HanovaError(
+            f"{source.place(name)} has only {counted(lines_of_data, 'line')} below its header, "
+            f"but --skip-footer is {wanted}. Lower it."
+        )
+    return wanted if lines_of_data > 0 else 0
+
+
+def log_skipped(source: Source, before_data: int, footer: int) -> None:
+    for count, flag in ((before_data, "--data-row"), (footer, "--skip-footer")):
+        if count:
+            log.info("Left out %s of %s, as %s asks", counted(count, "line"), source.path, flag)
 
 
 def _usual_width(rows: Sequence[Row]) -> int:

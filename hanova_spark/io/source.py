@@ -43,6 +43,9 @@ class Source:
     decimal: str | None = None
     date_order: str | None = None
     factors: tuple[str, ...] = ()  # their names show which row is the header
+    missing: tuple[str, ...] | None = None  # marks that stand for a missing number
+    data_row: int | None = None
+    skip_footer: int | None = None
 
     @property
     def is_catalog(self) -> bool:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hanova_spark.io import faults
-from hanova_spark.io.header import BLANK, is_total, warn_of_total
+from hanova_spark.io.header import BLANK, is_note, is_total, warn_of_last_row
 from hanova_spark.io.parts import align, folder_columns, keeps_empty_rows, log_empty_rows
 from hanova_spark.io.source import Source
 
@@ -39,8 +39,9 @@ def _tidied(source: Source, name: str, part: pa.Table) -> pa.Table:
     if not pc.all(is_filled).as_py():
         is_filled = reduce(pc.or_, map(_is_filled, part.columns))
     filled = part if pc.all(is_filled).as_py() else part.filter(is_filled)
-    if len(filled) and is_total([values[-1].as_py() for values in filled.columns]):
-        warn_of_total(source.place(name))
+    last = [values[-1].as_py() for values in filled.columns] if len(filled) else [None]
+    if is_total(last) or is_note(last):
+        warn_of_last_row(source, name, "total" if is_total(last) else "note")
     part = part if keeps_empty_rows(source, part.column_names) else filled
     for key, label in folder_columns(name, part.column_names).items():
         part = part.append_column(key, pa.repeat(pa.scalar(label, pa.string()), len(part)))

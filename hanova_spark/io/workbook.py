@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import re
 import warnings
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -19,7 +20,16 @@ from hanova_spark.core.labels import label
 from hanova_spark.core.rows import fold, input_columns
 from hanova_spark.io import faults
 from hanova_spark.io.file_table import Origin
-from hanova_spark.io.header import SAMPLE_ROWS, Row, given_header, guessed_header, named_header
+from hanova_spark.io.header import (
+    SAMPLE_ROWS,
+    Row,
+    footer_lines,
+    given_header,
+    guessed_header,
+    lines_before_data,
+    log_skipped,
+    named_header,
+)
 from hanova_spark.io.parts import expected_names
 from hanova_spark.io.sheet_xml import check_archive, read_layout
 from hanova_spark.io.source import Source
@@ -34,6 +44,8 @@ def read_workbooks(
     source: Source, files: Iterable[tuple[str, Path | IO[bytes]]]
 ) -> tuple[pa.Table, Origin]:
     sheets = {name: _read_workbook(source, name, file) for name, file in files}
+    skipped = [sheet.trim(source, name) for name, sheet in sheets.items()]
+    log_skipped(source, *map(sum, zip(*skipped, strict=True)))
     table = stack(source, {name: sheet.table() for name, sheet in sheets.items()})
     fractional = {fold(name) for sheet in sheets.values() for name in sheet.fractional_names()}
     columns = zip(input_columns(table.num_columns), table.column_names, strict=True)
@@ -53,6 +65,8 @@ class _Sheet:
     header: Row = field(init=False)
     columns: dict[int, list[str | None]] = field(default_factory=dict)
     fractional: set[int] = field(default_factory=set)
+    lines: list[int] = field(default_factory=list)  # the number of each row in the columns
+    last_line: int = 0  # that holds anything
 
     def describe(self) -> str:
         return f"the sheet {self.cells.title!r}, with the header in row {self.header.line}"
@@ -93,6 +107,18 @@ class _Sheet:
                 raise faults.too_many_cells(self.file)
             for i, values in self.columns.items():
                 values.append(texts.get(i) or None)
+            self.lines.append(row.line)
+            self.last_line = row.line if row.filled else self.last_line
+
+    def trim(self, source: Source, name: str) -> tuple[int, int]:
+        """Drop the rows above --data-row and those of the footer, and say how many of each."""
+        before_data = lines_before_data(source, name, self.header.line, self.last_line)
+        top = self.header.line + before_data
+        footer = footer_lines(source, name, self.last_line - top)
+        end = bisect_right(self.lines, self.last_line - footer) if footer else None
+        for values in self.columns.values():
+            values[:] = values[bisect_right(self.lines, top) : end]
+        return before_data, footer
 
     def table(self) -> pa.Table:
         order = sorted(self.columns)
