@@ -151,7 +151,7 @@ def _check(
     frame: Frame, options: Options, example: Callable[[str, Expr], object], table: Table
 ) -> RowCounts:
     faults = [(name, rule, bad) for name, rule, bad in _faults(options) if name is not None]
-    tally = {"all": as_expr(1.0), "answered": _ANSWERED, "used": _COUNTS}
+    tally = {"everything": as_expr(1.0), "answered": _ANSWERED, "used": _COUNTS}
     totals = frame.totals(**tally, **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(faults)})
     for i, (name, rule, bad) in enumerate(faults):
         if count := totals[f"bad_{i}"]:

@@ -181,10 +181,10 @@ def _joined(lines: DataFrame, kind: Kind) -> DataFrame:
         "number",
         "line",
         f"last(if(ends, number, NULL), true) {before} + 1 AS position",
-        f"bytes - octet_length(line) - last(if(ends, bytes, NULL), true) {before} AS offset",
+        f"bytes - octet_length(line) - last(if(ends, bytes, NULL), true) {before} AS above",
     )
     # Past the limit the row is refused anyway, and an unclosed quote must not fill the memory.
-    rows = rows.where(f"number > {top} AND offset <= {faults.MAX_LINE_BYTES}")
+    rows = rows.where(f"number > {top} AND above <= {faults.MAX_LINE_BYTES}")
     pieces = rows.repartition("file", "position").groupBy("file", "position", *keys)
     whole = f"array_join(sort_array(collect_list(struct(number, line))).line, {text(newline)})"
     return pieces.agg(F.expr(f"{whole} AS line")).selectExpr("*", "0L AS block")

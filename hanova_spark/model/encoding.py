@@ -48,7 +48,7 @@ def encode_out_of_fold(
 def _dealt(table: Table, options: Options, folds: int, group: str | None) -> Frame:
     """A fold follows from the row's group, or its place in its cell: never from its response."""
     if group is not None:
-        rows, identity = table.read({"group": group}, {}), labels_key(["group"])
+        rows, identity = table.read({"group_id": group}, {}), labels_key(["group_id"])
     else:
         rows = table.read(label_sources(options, with_unit=False), {})
         rows = rows.numbered("place", options.cell_columns, table.order)

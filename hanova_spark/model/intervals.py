@@ -142,10 +142,10 @@ def for_margins(
     offset = column("estimate") - model.summary.grand_mean
     sums = {
         "drawn": n * kept**2 * mean_square(record),
-        "offset": n * offset,
+        "offsets": n * offset,
         "own": n * (kept * record.cell_variance + offset**2),
     }
-    spread = abs(column("own") / weight - (column("offset") / weight) ** 2)
+    spread = abs(column("own") / weight - (column("offsets") / weight) ** 2)
     return cells, sums, variances(column("drawn") / weight, spread + observation_variance(model))
 
 

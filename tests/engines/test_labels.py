@@ -105,7 +105,10 @@ def test_accents_are_composed_as_unicode_says(spark, tmp_path):
     changing = [char for char in everything if not unicodedata.is_normalized("NFD", char)]
     changing = [char for char in changing if not "\uac40" < char < "\ud780"]  # a few syllables do
     apart = [unicodedata.normalize("NFD", char) for char in changing]
-    rng, pools = random.Random(0), [marks, marks[:60], changing, apart, "ae\u1100\u1161\u11a8"]
+    rng, pools = (
+        random.Random(0),
+        [marks, marks[:60], changing, apart, "ae\u1100\u1161\u11a8\u0bc6\u0bbe"],
+    )
     mixed = ["".join(rng.choice(rng.choice(pools)) for _ in range(5)) for _ in range(3000)]
     texts = [f"({text})" for text in [*changing, *apart]] + mixed
     texts += [f"x\u0345{mark}" for mark in marks]

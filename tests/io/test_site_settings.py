@@ -11,7 +11,6 @@ from hanova_spark import Hanova, HanovaModel
 from hanova_spark.model.store import ModelStore
 from tests import dense
 from tests.helpers import grid, random_rows, spark_settings, to_spark
-from tests.model.test_store import flip_a_byte
 
 AB = ["a", "b"]
 ROWS = random_rows(0, (4, 3), weighted=False)
@@ -104,7 +103,9 @@ def test_a_damaged_file_is_never_passed_over(spark, hanova, tmp_path, damaged):
         ROWS.to_parquet(tmp_path / f"new/{number}.parquet", write_page_checksum=True)
     model = ["--model", tmp_path / "model"]
     assert hanova("fit", tmp_path / "new", *FIT, *model)[0] == 0
-    flip_a_byte(next(tmp_path.glob(damaged)))
+    file = next(tmp_path.glob(damaged))
+    data = file.read_bytes()
+    file.write_bytes(data[:40] + bytes(100) + data[140:])  # among the labels, at the same size
     with spark_settings(spark, UNFRIENDLY):
         scoring = ["--output", tmp_path / "o.csv", *ON_SPARK]
         assert hanova("predict", tmp_path / "new", *model, *scoring)[0] in (1, 2)
@@ -124,7 +125,7 @@ def test_files_that_a_sites_path_filter_hides_are_an_error(spark, hanova, tmp_pa
     (tmp_path / "new").mkdir()
     for name in ("bucket_0.parquet", "part.parquet"):
         ROWS.to_parquet(tmp_path / "new" / name)
-    only_buckets = "org.apache.hadoop.hive.ql.io.AcidUtils$2"  # a filter that ships with Spark
+    only_buckets = "org.apache.hadoop.hive.ql.io.AcidUtils$4"  # a filter that ships with Spark
     with spark_settings(spark, {"mapreduce.input.pathFilter.class": only_buckets}):
         fit = [*FIT, "--model", tmp_path / "model", *ON_SPARK]
         status, _, log = hanova("fit", tmp_path / "new", *fit)

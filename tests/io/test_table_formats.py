@@ -39,8 +39,8 @@ def delta_with_a_history(path):
             commit.unlink()
     DeltaTable(path).delete("y = 200")
     append(["2134"], [4.0], note=["new"])
-    live = [["02134", 1, DAY, None], ["2134", 4, DAY, "new"], ["a b/c%+é", 2, DAY, None]]
-    return [["zip", "y", "day", "note"], *live, [None, 3, DAY, None]]
+    live = [[1, "02134", DAY, None], [2, "a b/c%+é", DAY, None], [3, None, DAY, None]]
+    return [["y", "zip", "day", "note"], *live, [4, "2134", DAY, "new"]]
 
 
 def test_a_delta_table_gives_its_live_rows(place, tmp_path):

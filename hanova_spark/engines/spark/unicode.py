@@ -17,13 +17,15 @@ from hanova_spark.engines.spark.compile import text
 # Korean syllables are composed by arithmetic, from a first letter, a vowel and perhaps a last.
 SYLLABLES = range(0xAC00, 0xD7A4)
 FIRSTS, VOWELS, LASTS = range(0x1100, 0x1113), range(0x1161, 0x1176), range(0x11A8, 0x11C3)
+BUCKETS = 251
 LAST_CODE = 0x2FFFF  # no later character combines or decomposes
 
 
 def composed(sql: str) -> str:
     """The text in NFC. ``may_change`` is a quick test of whether it needs this."""
-    before, after = _template().split("{}")
-    return before + sql + after
+    # Spark interprets zip_with. Compiled in line, these steps would make a method too long for
+    # the JVM to optimise, and that would slow every row.
+    return f"zip_with(array({sql}), array(0), (label, unused) -> {_steps()})[0]"
 
 
 def may_change(sql: str) -> str:
@@ -55,20 +57,24 @@ def _unstable() -> str:
     replaced = parts.keys() - pairs.values()
     joining = {*(pair[1] for pair in pairs), *map(chr, [*VOWELS, *LASTS])}
     joining |= {char for char, own in parts.items() if own[0] in joining}
+    # A letter joins only its neighbour. Tamil and Bengali are full of such letters.
+    marks, letters = joining & classes.keys(), joining - classes.keys()
+    bases = [*(pair[0] for pair in pairs if pair[1] in letters), *map(chr, [*FIRSTS, *SYLLABLES])]
+    after_base = f"(?={_one_of(letters)})(?<={_one_of(bases)})"
     # Java tries a set's ranges one by one, so the commonest scripts are ruled out first.
     rare = r"(?=[^\x00-\x{2ff}\x{4e00}-\x{9fff}\x{ac00}-\x{d7ff}])"
-    return f"{rare}(?:{_one_of(replaced | joining)}|{_one_of(classes)}{{2}})"
+    return f"{rare}(?:{_one_of(replaced | marks)}|{_one_of(classes)}{{2}}|{after_base})"
 
 
 @cache
-def _template() -> str:
+def _steps() -> str:
     parts, classes, pairs = _tables()
-    each_character = f"coalesce({_look_up(parts, 'c')}, c)"
-    decomposed = f"array_join(transform({_characters('{}')}, c -> {each_character}), '')"
+    each_character = f"if(ascii(c) < 128, c, coalesce({_look_up(parts, 'c')}, c))"
+    decomposed = f"array_join(transform({_characters('label')}, c -> {each_character}), '')"
 
     # Each run of marks is sorted by class, and marks of one class keep their order.
     runs = f"regexp_extract_all({decomposed}, {text(f'(?s){_one_of(classes)}+|.')}, 0)"
-    rank = f"coalesce(int({_look_up(classes, 'c')}), 0)"
+    rank = f"if(ascii(c) < 128, 0, coalesce(int({_look_up(classes, 'c')}), 0))"
     ranked = f"transform({_characters('run')}, (c, i) -> named_struct('k', {rank}, 'i', i, 'c', c))"
     ordered = f"flatten(transform({runs}, run -> sort_array({ranked})))"
 
@@ -78,7 +84,7 @@ def _template() -> str:
 
     joined = f"coalesce({_syllable('s.base', 'x.c')}, {_look_up(pairs, 'concat(s.base, x.c)')})"
     so_far, nothing = "concat(s.done, s.base, s.marks)", text("")
-    step = f"""transform(array(if(s.k < x.k, {joined}, NULL)), joined -> CASE
+    step = f"""transform(array(if(s.k < x.k AND ascii(x.c) > 127, {joined}, NULL)), joined -> CASE
         WHEN joined IS NOT NULL THEN {state("s.done", "joined", "s.marks", "s.k")}
         WHEN x.k = 0 THEN {state(so_far, "x.c", nothing, "-1")}
         ELSE {state("s.done", "s.base", "concat(s.marks, x.c)", "x.k")}
@@ -107,8 +113,13 @@ def _characters(sql: str) -> str:
 
 
 def _look_up(table: Mapping[str, object], key: str) -> str:
-    entries = text(" ".join(f"{key}:{value}" for key, value in table.items()))
-    return f"try_element_at(str_to_map({entries}, ' ', ':'), {key})"
+    """Spark searches a map from end to end, so the table is an array of short lists."""
+    buckets = [""] * BUCKETS
+    for known, value in table.items():
+        buckets[ord(known[0]) % BUCKETS] += f" {known}:{value}"
+    bucket = f"split({text(','.join(buckets))}, ',')[ascii({key}) % {BUCKETS}]"
+    found = f"split_part({bucket}, concat(' ', {key}, ':'), 2)"
+    return f"nullif(substring_index({found}, ' ', 1), '')"
 
 
 def _one_of(characters: Iterable[str]) -> str:

@@ -37,8 +37,8 @@ def measure(model: Model) -> Findings:
     with scope():
         log.info("Summing up %s", counted(summary.cells, "cell"))
         bands = weight_bands(model)
-        sums = model.tables["cells"].totals(weight=n, offset=n * (y - summary.grand_mean))
-        raw_mean = summary.grand_mean + sums["offset"] / sums["weight"]
+        sums = model.tables["cells"].totals(weight=n, offsets=n * (y - summary.grand_mean))
+        raw_mean = summary.grand_mean + sums["offsets"] / sums["weight"]
         samples, sizes = sample_cells(model, bands), term_sizes(model)
         split = None if summary.reml else split_by_level(model)
         log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))

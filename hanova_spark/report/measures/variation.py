@@ -47,14 +47,14 @@ def split_by_level(model: Model) -> Split | None:
         frame, estimates = parts.frame, [*parts.running, column("estimate") - effect]
     estimates.append(column("estimate"))
     squares = {f"left_{i}": weight * (y - each) ** 2 for i, each in enumerate(estimates)}
-    sums = frame.totals(weight=weight, within=ss * (weight / n), **squares)
+    sums = frame.totals(weight=weight, in_cells=ss * (weight / n), **squares)
 
     left = [sums[name] for name in squares]
-    if is_rounding(math.sqrt((left[0] + sums["within"]) / sums["weight"]), summary):
+    if is_rounding(math.sqrt((left[0] + sums["in_cells"]) / sums["weight"]), summary):
         return None
     *removed, by_cells = (max(0.0, left[i] - left[i + 1]) for i in range(len(left) - 1))
     levels = {level.order: each for level, each in zip(fitted, removed, strict=True)}
-    return Split(levels, by_cells if summary.has_cell_step else None, left[-1], sums["within"])
+    return Split(levels, by_cells if summary.has_cell_step else None, left[-1], sums["in_cells"])
 
 
 def term_sizes(model: Model) -> dict[Term, float]:
