@@ -15,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hanova_spark.engines.spark.compile import text
-from hanova_spark.io import faults
+from hanova_spark.io import faults, settings
 from hanova_spark.io.dialect import Dialect
 from hanova_spark.io.encoding import BOM
 from hanova_spark.io.grammar import Grammar
@@ -58,9 +58,14 @@ class Kind:
 
     @property
     def top_lines(self) -> list[str]:
-        """The lines down to the header. A task cannot count lines, so it knows them by sight."""
+        """The lines above the data. A task cannot count lines, so it knows them by sight."""
         top = self.dialect.top.replace("\r\n", "\n").replace("\r", "\n")
         return [] if self.is_joined else list(filter(None, top.split("\n")))
+
+    @property
+    def top_length(self) -> int:
+        top, newline = self.dialect.top, self.dialect.newline
+        return top.count(newline) + (not top.endswith(newline))
 
     @property
     def is_top(self) -> str:
@@ -114,7 +119,8 @@ def read_lines(spark: SparkSession, kind: Kind, paths: Sequence[str]) -> DataFra
     dialect, encoding = kind.dialect, kind.dialect.encoding
     # Given a schema, Spark keeps the zero of zip=02134.
     names = ["hanova line", *kind.keys]
-    reader = spark.read.schema(T.StructType([T.StructField(n, T.StringType()) for n in names]))
+    schema = T.StructType([T.StructField(name, T.StringType()) for name in names])
+    reader = settings.reader(spark).schema(schema)
     reader = reader.option(
         *(("basePath", kind.base) if kind.keys else ("recursiveFileLookup", "true"))
     )
@@ -127,9 +133,6 @@ def read_lines(spark: SparkSession, kind: Kind, paths: Sequence[str]) -> DataFra
 
     line = "value"
     if encoding.name != "utf-8":
-        # Spark 4 otherwise knows few encodings, and fails on a bad byte without saying where.
-        spark.conf.set("spark.sql.legacy.javaCharsets", "true")
-        spark.conf.set("spark.sql.legacy.codingErrorAction", "true")
         line = f"decode(binary(value), '{kind.charset}')"
     df = df.selectExpr(*PLACE, *kind.key_columns, "binary(value) AS raw", f"{line} AS line")
     if kind.is_joined:
@@ -141,7 +144,7 @@ def read_lines(spark: SparkSession, kind: Kind, paths: Sequence[str]) -> DataFra
 
 
 def _joined(lines: DataFrame, kind: Kind) -> DataFrame:
-    """Whole rows below the header, each with the number of its first line for a position.
+    """Whole rows between the top and the footer, each with its first line's number for a position.
 
     Whether a line starts within quotes depends on all before it, so one task numbers each file.
     """
@@ -161,8 +164,13 @@ def _joined(lines: DataFrame, kind: Kind) -> DataFrame:
         f"sum(octet_length(line)) {so_far} AS bytes",
         f"sum(int(opens AND closes)) {so_far} AS flips",
     )
+    if kind.dialect.footer:
+        is_empty = matches(grammar.empty_row + r"\r?")
+        last = f"max(if({is_empty}, NULL, number)) OVER (PARTITION BY file) AS last_line"
+        numbered = numbered.selectExpr("*", last)
+        numbered = numbered.where(f"number <= last_line - {kind.dialect.footer}")
     # A line that can only open, or only close, settles the state. One that can do both flips it.
-    top = kind.dialect.top.count(newline) + (not kind.dialect.top.endswith(newline))
+    top = kind.top_length
     settled = (
         f"CASE WHEN number <= {top} THEN flips WHEN opens != closes THEN flips + int(opens) END"
     )
@@ -173,10 +181,10 @@ def _joined(lines: DataFrame, kind: Kind) -> DataFrame:
         "number",
         "line",
         f"last(if(ends, number, NULL), true) {before} + 1 AS position",
-        f"bytes - octet_length(line) - last(if(ends, bytes, NULL), true) {before} AS offset",
+        f"bytes - octet_length(line) - last(if(ends, bytes, NULL), true) {before} AS above",
     )
     # Past the limit the row is refused anyway, and an unclosed quote must not fill the memory.
-    rows = rows.where(f"number > {top} AND offset <= {faults.MAX_LINE_BYTES}")
+    rows = rows.where(f"number > {top} AND above <= {faults.MAX_LINE_BYTES}")
     pieces = rows.repartition("file", "position").groupBy("file", "position", *keys)
     whole = f"array_join(sort_array(collect_list(struct(number, line))).line, {text(newline)})"
     return pieces.agg(F.expr(f"{whole} AS line")).selectExpr("*", "0L AS block")

@@ -15,7 +15,7 @@ from hanova_spark.core.folds import deal, fold_columns
 from hanova_spark.core.levels import factor_design
 from hanova_spark.core.nesting import find_nesting
 from hanova_spark.core.options import Options
-from hanova_spark.core.protocol import Engine, Frame
+from hanova_spark.core.protocol import Frame
 from hanova_spark.core.reml.fitting import MAX_ROUNDS
 from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.rows import RowCounts, Table, read_rows
@@ -61,11 +61,12 @@ def fit_rows(
         rows = deal(rows, options).cached()
 
     count = units.count if units else counts.used
-    engine_name, engine = open_engine(rows, count, options)
-    plan = plan_stages(options, find_nesting(engine, options))
-    engine = index_stages(engine, count, plan, options)
+    engine_name, opened = open_engine(rows, count, options)
+    plan = plan_stages(options, find_nesting(opened, options))
 
-    def solve(engine: Engine) -> tuple[Summary, dict[str, Frame], list[str]]:
+    def solve() -> tuple[Summary, dict[str, Frame], list[str]]:
+        engine = index_stages(opened, count, plan, options)
+        engine = checkpoints.attach(engine) if checkpoints else engine
         fitted = fit_cells(engine, plan, options, earlier)
         (level_weights,), outside = engine.run(
             keep=[factor_design(options).margin_sums(n)], totals=cautions.outside_bounds(fitted)
@@ -74,7 +75,7 @@ def fit_rows(
         doubts = cautions.of_ids(fitted, summary) + cautions.of_bounds(fitted, outside, options)
         return summary, _tables(fitted, level_weights, plan, options), doubts
 
-    summary, tables, doubts = surviving_losses(solve, engine, checkpoints)
+    summary, tables, doubts = surviving_losses(solve, checkpoints is not None)
     summary = replace(summary, notes=[*summary.notes, *doubts])
     for doubt in doubts if warns else ():
         warnings.warn(spelled(doubt), HanovaWarning, stacklevel=2)
