@@ -58,6 +58,18 @@ def engine(request):
     return Runner(request.param, spark)
 
 
+@pytest.fixture(
+    params=[
+        "memory",
+        *(pytest.param(name, marks=pytest.mark.integration) for name in ("blocks", "sql")),
+    ]
+)
+def slow_engine(request):
+    """Every engine too, but those on Spark only among the integration tests."""
+    spark = None if request.param == "memory" else request.getfixturevalue("spark")
+    return Runner(request.param, spark)
+
+
 @pytest.fixture(params=["local", "spark"])
 def place(request):
     """For code that depends on the kind of frame, and not on the engine."""

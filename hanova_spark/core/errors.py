@@ -10,7 +10,9 @@ from difflib import get_close_matches
 
 _ARGUMENTS: ContextVar[Mapping[str, str] | None] = ContextVar("arguments", default=None)
 # A flag and perhaps its value. One that follows a quote or a slash is part of the user's own text.
-_FLAG = re.compile(r"(?<![\w'\"/-])(--[a-z]+(?:-[a-z]+)*)(?: (reml|a,b,c|\d+(?:\.\d+)?)\b)?")
+_FLAG = re.compile(
+    r"(?<![\w'\"/-])(--[a-z]+(?:-[a-z]+)*)(?: (reml|memory|sql|a,b,c|\d+(?:\.\d+)?)\b)?"
+)
 
 
 @contextmanager
@@ -33,7 +35,7 @@ def spelled(message: str) -> str:
             return found[0]
         if value is None:
             return arguments[flag]
-        literal = {"reml": '"reml"', "a,b,c": '["a", "b", "c"]'}.get(value, value)
+        literal = f'"{value}"' if value.isalpha() else value.replace("a,b,c", '["a", "b", "c"]')
         return f"{arguments[flag]}={literal}"
 
     return _FLAG.sub(as_argument, message)

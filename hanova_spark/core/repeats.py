@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from hanova_spark.core.errors import counted
 
-FEW_CELLS = 0.2  # repeats are few if at most this share of the cells has any
+FEW = 0.2  # degrees of freedom for each cell
 LEAST_DF = 5
 ENOUGH_DF = 50
 CHANCE = 0.01  # that σ² is above its upper limit
@@ -23,7 +23,8 @@ class Repeats:
 
     @property
     def are_few(self) -> bool:
-        return self.repeated <= FEW_CELLS * self.cells
+        """A line that was pasted many times gives many degrees of freedom, but all in one cell."""
+        return (self.df if self.repeated >= LEAST_DF else self.repeated) <= FEW * self.cells
 
     @property
     def mislead(self) -> bool:

@@ -131,6 +131,13 @@ def _answered(options: Options) -> Expr:
     return has_response if options.frequency is None else has_response * (1 - frequency.equals(0))
 
 
+def _copies(options: Options) -> Expr:
+    """How many rows each stands for. A frequency that is missing or out of range counts as 1."""
+    if options.frequency is None:
+        return as_expr(1.0)
+    return where((frequency > -1) * (frequency < 2**53), frequency, 1.0)
+
+
 def _counts(options: Options) -> Expr:
     return _answered(options) * (1 - n.equals(0))
 
@@ -143,7 +150,7 @@ def _faults(options: Options) -> list[tuple[str | None, str, Expr]]:
 
     variance, known_noise = column("variance"), column("known_noise")
     answered, counts = _answered(options), _counts(options)
-    is_whole = (frequency < 2**53) * (frequency > -1) * apply("floor", frequency).equals(frequency)
+    is_whole = apply("floor", _copies(options)).equals(frequency)
     faults = [
         (options.frequency, "a whole number, 0 or more", answered * (1 - is_whole)),
         (options.response, "a finite number, or empty", counts * abs(y).equals(math.inf)),
@@ -164,9 +171,7 @@ def _check(
     frame: Frame, options: Options, example: Callable[[str, Expr], object], table: Table
 ) -> RowCounts:
     faults = [(name, rule, bad) for name, rule, bad in _faults(options) if name is not None]
-    copies = as_expr(1.0)
-    if options.frequency is not None:  # it is not checked where the response is missing
-        copies = where((frequency > -1) * (frequency < 2**53), frequency, 1.0)
+    copies = _copies(options)
     tally = {
         "everything": copies,
         "answered": copies * _answered(options),

@@ -20,7 +20,7 @@ def of_ids(fitted: Fit, summary: Summary) -> list[str]:
     options = summary.options
     rows = max(fitted.cells.rows, summary.rows)  # with --variance, a row of input holds many
     # One row for each level is as it should be in a table of means whose noise is known.
-    if options.noise_variance is not None and len(options.factors) == 1:
+    if options.noise_variance is not None and (options.weight or len(options.factors) == 1):
         return []
     return [
         f"The factor {name!r} has {counted(levels, 'level')} in {counted(summary.rows, 'row')}, so "

@@ -55,8 +55,7 @@ def nesting_notes(model):
     return [note.split(", so")[0] for note in model.summary.notes if "fitted after" in note]
 
 
-def test_a_new_child_gets_its_parents_effect_on_every_engine(engine, monkeypatch, caplog):
-    monkeypatch.setattr(packing, "BLOCK_CELLS", 80)
+def test_a_new_child_gets_its_parents_effect_on_every_engine(engine, caplog):
     variances = {"a": 16, "b": 0.25}
     rows = draw(chain(144, 12, 1), variances)
     model = engine.fit(rows, tol=1e-6)
@@ -139,7 +138,8 @@ def test_shapes_of_nesting(memory, shape, options):
 @pytest.mark.integration
 @pytest.mark.parametrize("name", ["blocks", "sql"])
 @pytest.mark.parametrize("shape", ["straddling three deep", "crossed too"])
-def test_engines_agree(spark, memory, name, shape):
+def test_engines_agree(spark, memory, monkeypatch, name, shape):
+    monkeypatch.setattr(packing, "BLOCK_CELLS", 120)
     cells, variances, child = SHAPES[shape]
     rows = draw(cells, variances, seed=1)
     new = pd.concat([rows, rows.assign(**{child: "new"})]).drop(columns="y")

@@ -25,9 +25,9 @@ from tests.helpers import (
 INF = np.inf
 
 
-def test_example_with_the_papers_penalties(engine):
+def test_example_with_the_papers_penalties(slow_engine):
     known = json.loads((EXAMPLE / "penalties.json").read_text())
-    model, answers = engine.fit(example_rows(), lambdas="paper"), example_answers()
+    model, answers = slow_engine.fit(example_rows(), lambdas="paper"), example_answers()
     summary = model.summary
     for name in ("cells", "noise_variance", "ranks", "variances", "lambdas", "cell_lambda"):
         assert getattr(summary, name) == pytest.approx(known[name], rel=1e-8)

@@ -137,6 +137,15 @@ def test_tables_with_nothing_left_over(memory, either_solver, y, expected):
     assert_allclose(found.std_error, 0, atol=1e-3)
 
 
+def test_a_table_with_almost_no_noise_converges(memory):
+    rows = grid((6, 3)).iloc[np.arange(36) % 18]
+    truth = rows.a.str[1].astype(int) ** 2 + 1e-2 * rows.b.str[1].astype(int)
+    noise = np.random.default_rng(0).normal(0, 1e-8, 36)
+    model = memory.fit(rows.assign(y=truth + noise), method="reml", tol=1e-6)
+    assert not model.summary.unconverged
+    assert_allclose(predict_here(model, rows), truth, atol=1e-6)
+
+
 def test_shifts_scales_and_the_order_of_rows_change_nothing(memory, either_solver):
     rows, everything = random_rows(3), grid((5, 3, 3))
     expected = predict_here(memory.fit(rows, **REML), everything)

@@ -90,7 +90,7 @@ def find_components(cells: CellTable, Z: Design, options: Options) -> Components
     if cell_is_noise:
         heirs |= dict.fromkeys(_terms_with_an_id(cells, Z, options), NOISE)
     notes = []
-    if repeats.mislead and not is_given and not cell_is_noise:
+    if repeats.mislead and not is_given and NOISE not in heirs.values():
         notes.append(f"The noise variance is not taken from repeats: {repeats.shortage()}.")
     for i, heir in heirs.items():
         is_free[i] = False

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from hanova_spark.core.options import Options
 from hanova_spark.core.reml.components import Components, component_names, find_components
 from hanova_spark.core.reml.errors import drawn_errors, exact_errors, exact_width
 from hanova_spark.core.reml.mixed import CELL, NOISE, Draws, Mixed, Response, Solver, joint_design
-from hanova_spark.core.reml.moments import information, measure, measure_exactly
+from hanova_spark.core.reml.moments import IllConditioned, information, measure, measure_exactly
 from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.reml.scoring import Scoring
 from hanova_spark.core.solvers import Convergence
@@ -53,13 +54,16 @@ def fit_mixed(cells: CellTable, options: Options, earlier: RemlRecord | None) ->
         int(np.clip(budget // size, least, most))
         for budget, least, most in (SIMULATIONS, DRAWS, WIDTH)
     )
-    # Faded rows are less noisy than their weights say, which only the simulations allow for.
-    simulations *= not solver.is_dense or options.half_life is not None
 
-    centred = (y - cells.mean) / scale.response
-    variances, guess, rounds, notes = _estimate(
-        solver, centred, _warm(components, earlier), components, options, simulations, width
-    )
+    centred, start = (y - cells.mean) / scale.response, _warm(components, earlier)
+    estimate = partial(_estimate, solver, centred, start, components, options, width)
+    # Faded rows are less noisy than their weights say, which only the simulations allow for.
+    is_exact = solver.is_dense and options.half_life is None
+    try:
+        variances, guess, rounds, notes = estimate(0 if is_exact else simulations)
+        simulations *= not is_exact
+    except IllConditioned:
+        variances, guess, rounds, notes = estimate(simulations)
     model = Mixed(solver, variances)
     response = Response(0 * model.v, centred)
     guess = response.effects if guess is None else guess
@@ -100,8 +104,8 @@ def _estimate(
     variances: Floats,
     components: Components,
     options: Options,
-    simulations: int,
     width: int,
+    simulations: int,
 ) -> tuple[Floats, Expr | None, Convergence, list[str]]:
     """The variances, the last round's effects, how far each round moved, and notes."""
     free = components.is_free

@@ -23,6 +23,11 @@ from hanova_spark.core.terms import term_id
 # Each solve cuts the residual of its start by this much, and the next round goes on from there.
 ROUND_TOL = 1e-2
 SLOPE_TOL = 1e-2
+MOST_CONDITION = 1e9  # the terms' variance times the total weight
+
+
+class IllConditioned(Exception):
+    """The table has so little noise that rounding swamps the traces of a factorisation."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +78,8 @@ def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
         stack([model.W, model.W / model.n]),
     ]
     (kept,), (*squares, by_term, whole) = model.solver.engine.run([scores.margins], totals)
+    if model.variances[:CELL].sum() * whole[0] > MOST_CONDITION:
+        raise IllConditioned
     by_term = by_term.reshape(len(Z.terms), -1)
     expected = np.concatenate([by_term[1:, 0], whole - by_term[:, 1:].sum(axis=0)])
     own = Scores(kept, scores.cells)
