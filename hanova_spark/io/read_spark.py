@@ -13,7 +13,7 @@ from pyspark.sql import DataFrame, SparkSession
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.rows import Table, input_columns
 from hanova_spark.engines.spark.frame import SparkFrame
-from hanova_spark.engines.spark.session import create_frame
+from hanova_spark.engines.spark.session import create_frame, is_connect
 from hanova_spark.io import faults
 from hanova_spark.io.csv_spark import read_csv
 from hanova_spark.io.file_table import FileTable, Origin
@@ -60,7 +60,7 @@ def _read_files(source: Source, spark: SparkSession, ordered: bool) -> _Found:
     layout = table_format(files, root, list(sizes), is_whole)
     if layout == DELTA:
         return _typed(*read_delta(spark, files, root, ordered))
-    if layout == STREAM:
+    if layout == STREAM and not is_connect(spark):  # there, Spark's own listing follows the log
         sizes = {name: sizes[name] for name in committed_files(files, root, sizes)}
     kind, names = source.format_of(sizes), [name for name, size in sizes.items() if size]
     if not names:
