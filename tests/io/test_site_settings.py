@@ -106,10 +106,10 @@ def test_a_damaged_file_is_never_passed_over(spark, hanova, tmp_path, damaged):
     file = next(tmp_path.glob(damaged))
     data = file.read_bytes()
     file.write_bytes(data[:40] + bytes(100) + data[140:])  # among the labels, at the same size
-    with spark_settings(spark, UNFRIENDLY):
+    with spark_settings(spark, {"spark.sql.files.ignoreCorruptFiles": "true"}):
         scoring = ["--output", tmp_path / "o.csv", *ON_SPARK]
-        assert hanova("predict", tmp_path / "new", *model, *scoring)[0] in (1, 2)
-    assert not (tmp_path / "o.csv").exists()
+        status, _, log = hanova("predict", tmp_path / "new", *model, *scoring)
+    assert (status, file.name in log, (tmp_path / "o.csv").exists()) == (2, True, False), log
 
 
 def test_a_model_that_loses_a_file_after_it_was_loaded_gives_no_numbers(spark, memory, tmp_path):
