@@ -4,7 +4,7 @@ from pathlib import Path
 from setuptools import find_packages, setup
 
 HERE = Path(__file__).parent
-VERSION = re.findall(r'__version__ = "(.+)"', (HERE / "hanova_spark/__init__.py").read_text())[0]
+VERSION = re.findall(r'VERSION = "(.+)"', (HERE / "hanova_spark/core/version.py").read_text())[0]
 
 SKLEARN = ["scikit-learn>=1.6"]
 REPORT = ["plotly>=6"]

@@ -21,8 +21,8 @@ from benchmarks.tables import speed_table
 from hanova_spark.core.options import Options
 from hanova_spark.io.read_local import read_local
 from hanova_spark.io.source import Source
-from hanova_spark.model import training
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.fitting import training
 
 HERE = Path(__file__).parent
 DATA = Path(os.environ.get("HANOVA_BENCH_DATA", HERE / "data"))

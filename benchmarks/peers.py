@@ -23,8 +23,8 @@ from benchmarks.harness import (
     start_spark,
     timed,
 )
-from hanova_spark.engines.local.frame import to_arrow_table
-from hanova_spark.model.prediction import predict
+from hanova_spark.frames.local.frame import to_arrow_table
+from hanova_spark.model.questions.prediction import predict
 
 TIME_LIMIT = 300
 TERMS = [*combinations("abcd", 1), *combinations("abcd", 2)]

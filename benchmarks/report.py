@@ -13,7 +13,7 @@ from PIL import Image
 
 from benchmarks.harness import DATA, QUICK, fit, plot_path, record, run_cases, speed_path, timed
 from hanova_spark.cli.main import main
-from hanova_spark.model.store import ModelStore
+from hanova_spark.model.storage.store import ModelStore
 from tests.browser import chromium, show
 
 STORE = ModelStore(str(DATA / f"model-10{'-quick' * QUICK}"))

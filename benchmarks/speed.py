@@ -26,8 +26,8 @@ from benchmarks.harness import (
 )
 from hanova_spark.core.expr import column
 from hanova_spark.io.write import write_table
-from hanova_spark.model.prediction import predict
-from hanova_spark.model.store import ModelStore
+from hanova_spark.model.questions.prediction import predict
+from hanova_spark.model.storage.store import ModelStore
 
 spark = cache(start_spark)
 

@@ -7,11 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.core.errors import ConvergenceWarning, HanovaError, HanovaWarning
+from hanova_spark.core.version import VERSION
 
 if TYPE_CHECKING:
     from hanova_spark.ml import Hanova, HanovaEncoder, HanovaEncoderModel, HanovaModel
 
-__version__ = "0.1.0"
+__version__ = VERSION
 __all__ = [
     "ConvergenceWarning",
     "Hanova",

@@ -9,8 +9,9 @@ import pandas as pd
 import pyarrow as pa
 
 from hanova_spark.core.options import Options
-from hanova_spark.engines.local.frame import local_table, to_arrow_table
-from hanova_spark.model import intervals, prediction, training
+from hanova_spark.frames.local.frame import local_table, to_arrow_table
+from hanova_spark.model.fitting import training
+from hanova_spark.model.questions import intervals, prediction
 from tests import dense
 
 ROOT = Path(__file__).parents[1]
@@ -29,7 +30,7 @@ class Runner:
     def table(self, rows):
         if self.spark is None:
             return local_table(list(rows), [rows[name] for name in rows], len(rows))
-        from hanova_spark.engines.spark.frame import spark_table
+        from hanova_spark.frames.spark.frame import spark_table
 
         return spark_table(to_spark(self.spark, rows))
 
@@ -51,7 +52,7 @@ class Runner:
 
 
 def to_spark(spark, rows):
-    from hanova_spark.engines.spark.session import create_frame
+    from hanova_spark.frames.spark.session import create_frame
 
     return create_frame(spark, pa.Table.from_pandas(rows, preserve_index=False)).coalesce(2)
 

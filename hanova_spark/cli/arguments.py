@@ -10,7 +10,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from hanova_spark.core import values
+from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError, suggest
 from hanova_spark.core.options import Option
 from hanova_spark.io.source import DATE_ORDERS, DELIMITERS, FORMATS
@@ -76,14 +76,14 @@ def switch(name: str, help: str) -> Option:
 INPUT = Option(
     "input",
     REQUIRED,
-    values.name,
+    parsers.name,
     "INPUT",
     "CSV, xlsx, Parquet, JSON Lines or ORC, as a file, a folder or a URI; or table:NAME",
 )
 FORMAT = Option(
     "format",
     None,
-    values.one_of(*FORMATS),
+    parsers.one_of(*FORMATS),
     "|".join(FORMATS),
     "the input's format (default: from its name)",
 )
@@ -95,18 +95,20 @@ READING = (
     FORMAT,
     Option("encoding", None, _encoding, "NAME", "a CSV's encoding, such as cp1251"),
     Option("delimiter", None, _delimiter, "|".join(DELIMITERS), "a CSV's, or any other mark"),
-    Option("header_row", None, values.whole(1), "N", "the line or row with the column names"),
-    Option("data_row", None, values.whole(2), "N", "the line or row where the data starts"),
-    Option("skip_footer", None, values.whole(0), "N", "leave out each file's last N lines or rows"),
+    Option("header_row", None, parsers.whole(1), "N", "the line or row with the column names"),
+    Option("data_row", None, parsers.whole(2), "N", "the line or row where the data starts"),
+    Option(
+        "skip_footer", None, parsers.whole(0), "N", "leave out each file's last N lines or rows"
+    ),
     MISSING,
-    Option("sheet", None, values.name, "NAME", "a workbook's sheet, by name or by number from 1"),
+    Option("sheet", None, parsers.name, "NAME", "a workbook's sheet, by name or by number from 1"),
     Option(
         "decimal", None, _decimal, "point|comma", "the decimal mark; the other is for thousands"
     ),
     Option(
         "date_order",
         None,
-        values.one_of(*DATE_ORDERS),
+        parsers.one_of(*DATE_ORDERS),
         "|".join(DATE_ORDERS),
         "read labels such as 03/04/2024 as dates (default: keep them as text)",
     ),
@@ -114,19 +116,19 @@ READING = (
 NO_FORMULA_GUARD = switch(
     "no_formula_guard", "in a .csv, put no apostrophe before text that looks like a formula"
 )
-MODEL = Option("model", REQUIRED, values.name, "DIR", "the model's folder")
-VERSION = Option("model_version", None, values.whole(1), "N", "use this version, not the latest")
+MODEL = Option("model", REQUIRED, parsers.name, "DIR", "the model's folder")
+VERSION = Option("model_version", None, parsers.whole(1), "N", "use this version, not the latest")
 OUTPUT_PREFIX = Option(
     "output_prefix", "", str, "TEXT", "put this before the name of each added column"
 )
 WHERE = Option("where", {}, _conditions, "FACTOR=LEVEL", "use only these cells; may be repeated")
 JSON = switch("json", "print JSON")
 MASTER = Option(
-    "master", None, values.name, "URL", "run on this Spark master (default: local, if needed)"
+    "master", None, parsers.name, "URL", "run on this Spark master (default: local, if needed)"
 )
-CONF = Option("conf", None, values.name, "FILE", "a YAML job file of arguments; flags override it")
+CONF = Option("conf", None, parsers.name, "FILE", "a YAML job file of arguments; flags override it")
 VERBOSE = switch("verbose", "log every iteration, Spark's own warnings, and tracebacks")
-SUMMARY = Option("summary", None, values.name, "FILE", "write how the run went here, as JSON")
+SUMMARY = Option("summary", None, parsers.name, "FILE", "write how the run went here, as JSON")
 COMMON = (MASTER, CONF, SUMMARY, VERBOSE)
 
 

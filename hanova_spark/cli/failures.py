@@ -4,22 +4,10 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
-from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.errors import HanovaError, NotConverged
 from hanova_spark.io.faults import SHARED_STORAGE
-
-
-class NotConverged(HanovaError):
-    pass
-
-
-class Rejected(HanovaError):
-    """A nightly run stopped at a check of its data or of its candidate."""
-
-    def __init__(self, message: str, findings: dict[str, Any]) -> None:
-        super().__init__(message)
-        self.findings = findings
+from hanova_spark.nightly.gate import Rejected
 
 
 @dataclass(frozen=True)

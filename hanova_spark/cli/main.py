@@ -17,8 +17,8 @@ from datetime import UTC, datetime
 from types import ModuleType, SimpleNamespace
 from typing import NoReturn
 
-from hanova_spark import __version__
-from hanova_spark.cli import (
+from hanova_spark.cli.arguments import COMMON, add_arguments, resolve
+from hanova_spark.cli.commands import (
     archive,
     demo,
     evaluate,
@@ -32,13 +32,13 @@ from hanova_spark.cli import (
     update,
     versions,
 )
-from hanova_spark.cli.arguments import COMMON, add_arguments, resolve
 from hanova_spark.cli.console import logging_to_stderr
 from hanova_spark.cli.failures import Failure, explain_failure
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.options import Option
-from hanova_spark.io.files import replace_text
+from hanova_spark.core.version import VERSION
+from hanova_spark.io.filesystems.opening import replace_text
 
 _ANALYSIS = (demo, fit, predict, show, evaluate, table, report)
 _MODULES = (*_ANALYSIS, update, versions, rollback, nightly, archive)
@@ -106,7 +106,7 @@ def _parser() -> argparse.ArgumentParser:
         epilog="Exit status: 0 done, 1 failed, 2 a mistake in the input, 3 did not converge, "
         "4 stopped by a nightly check.",
     )
-    parser.add_argument("--version", action="version", version=f"hanova-spark {__version__}")
+    parser.add_argument("--version", action="version", version=f"hanova-spark {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, module in COMMANDS.items():
         description = module.__doc__ or ""

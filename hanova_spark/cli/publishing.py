@@ -8,25 +8,26 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli.arguments import switch
-from hanova_spark.cli.failures import NotConverged, Rejected
 from hanova_spark.cli.runtime import Runtime
-from hanova_spark.core import values
+from hanova_spark.core import parsers
+from hanova_spark.core.errors import NotConverged
 from hanova_spark.core.options import Option
+from hanova_spark.nightly.gate import Rejected
 
 if TYPE_CHECKING:
     from hanova_spark.model.fitted import Model
-    from hanova_spark.model.resuming import Checkpoints
-    from hanova_spark.model.store import ModelStore
+    from hanova_spark.model.fitting.checkpoints import Checkpoints
+    from hanova_spark.model.storage.store import ModelStore
 
 log = logging.getLogger(__name__)
 
 BATCH_ID = Option(
-    "batch_id", None, values.name, "ID", "names these rows, so that they are never added twice"
+    "batch_id", None, parsers.name, "ID", "names these rows, so that they are never added twice"
 )
-DATE = Option("date", None, values.day, "YYYY-MM-DD", "the date of these rows, for --half-life")
-KEEP = Option("keep", None, values.whole(1), "N", "delete all but the latest N versions")
+DATE = Option("date", None, parsers.day, "YYYY-MM-DD", "the date of these rows, for --half-life")
+KEEP = Option("keep", None, parsers.whole(1), "N", "delete all but the latest N versions")
 CHECKPOINT = Option(
-    "checkpoint", None, values.name, "DIR", "save progress here, and resume from it after a crash"
+    "checkpoint", None, parsers.name, "DIR", "save progress here, and resume from it after a crash"
 )
 ALLOW_UNCONVERGED = switch("allow_unconverged", "save the model even if it did not converge")
 SAVING = (DATE, KEEP, CHECKPOINT, ALLOW_UNCONVERGED)
@@ -39,8 +40,8 @@ def fit_and_save(
     allow_unconverged: bool,
 ) -> tuple[Model, int]:
     """The model and its version. Until it is saved, its tables can be lost with the executors."""
-    from hanova_spark.model.resuming import surviving_losses
-    from hanova_spark.model.store import VersionTaken
+    from hanova_spark.model.fitting.recovery import surviving_losses
+    from hanova_spark.model.storage.store import VersionTaken
 
     def attempt() -> tuple[Model, int]:
         model = fit(checkpoints)
@@ -60,24 +61,24 @@ def fit_and_save(
 
 
 def checkpoints_of(args: SimpleNamespace, runtime: Runtime) -> Checkpoints | None:
-    from hanova_spark.model.resuming import Checkpoints
+    from hanova_spark.model.fitting.checkpoints import Checkpoints
 
     return None if args.checkpoint is None else Checkpoints(args.checkpoint, runtime.spark)
 
 
 def _require_convergence(model: Model, allow_unconverged: bool) -> None:
-    from hanova_spark.model.training import unconverged_message
+    from hanova_spark.model.fitting.cautions import unconverged_message
 
     if model.summary.unconverged and not allow_unconverged:
-        cure = "Nothing was saved; --allow-unconverged saves it as it is."
-        raise NotConverged(f"{unconverged_message(model.summary)} {cure}")
+        remedy = "Nothing was saved; --allow-unconverged saves it as it is."
+        raise NotConverged(f"{unconverged_message(model.summary)} {remedy}")
     if model.summary.unconverged:
         log.warning(unconverged_message(model.summary))
 
 
 def published(store: ModelStore, number: int, model: Model, keep: int | None) -> dict[str, Any]:
     """Announce a new version, drop old ones, and give the result for the run's summary."""
-    from hanova_spark.model.history import prune
+    from hanova_spark.model.storage.history import prune
 
     log.info("Saved version %d of %s", number, store.root)
     if keep is not None:

@@ -12,14 +12,15 @@ from hanova_spark.cli.arguments import READING
 from hanova_spark.cli.launch import is_submitted, start_spark
 from hanova_spark.cli.site import default_file_system
 from hanova_spark.io import faults
-from hanova_spark.io.files import LocalFiles, has_scheme, is_local_path, local_path
-from hanova_spark.io.settings import pinned_session
+from hanova_spark.io.filesystems.local import LocalFiles
+from hanova_spark.io.filesystems.paths import has_scheme, is_local_path, local_path
 from hanova_spark.io.source import CATALOG, Source, format_by_name, is_small_and_local
+from hanova_spark.io.spark.settings import pinned_session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-    from hanova_spark.core.rows import Table
+    from hanova_spark.core.table import Table
 
 
 class Runtime(ExitStack):
@@ -79,7 +80,7 @@ class Runtime(ExitStack):
 
     def _check_large_files(self, paths: Sequence[str]) -> None:
         """A file may be large only because it is no table. That needs no JVM to find out."""
-        from hanova_spark.io.csv_local import check_start
+        from hanova_spark.io.csv.local import check_start
 
         for path in paths:
             kind = getattr(self.args, "format", None) or format_by_name(path)

@@ -1,1 +1,1 @@
-"""The method, written once against the protocols in protocol.py. Nothing here imports Spark."""
+"""What both methods share. Nothing here imports Spark. Start at ``fitting.py``."""

@@ -42,7 +42,7 @@ def spelled(message: str) -> str:
 
 
 class HanovaError(ValueError):
-    """A mistake in the input or the options. The message names the cause and the cure."""
+    """A mistake in the input or the options. The message names the cause and the remedy."""
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(spelled(arg) if isinstance(arg, str) else arg for arg in args))
@@ -69,3 +69,7 @@ def suggest(name: str, known: Iterable[str]) -> str:
 
 def counted(count: float, noun: str) -> str:
     return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+class NotConverged(HanovaError):
+    pass

@@ -8,18 +8,24 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from hanova_spark.core.cells import CellTable, describe, y
-from hanova_spark.core.crossval import Search, cross_validate, search_width
 from hanova_spark.core.errors import spelled
 from hanova_spark.core.expr import Design, Expr
-from hanova_spark.core.levels import Level, cell_step, factor_design, fit_levels, level_designs
+from hanova_spark.core.hanova.crossval import Search, cross_validate, search_width
+from hanova_spark.core.hanova.levels import (
+    Level,
+    cell_step,
+    factor_design,
+    fit_levels,
+    order_designs,
+)
+from hanova_spark.core.hanova.penalties import Penalties, choose_penalties
+from hanova_spark.core.hanova.stages import Schedule, schedule_by_order
+from hanova_spark.core.mixed.equations import joint_design
+from hanova_spark.core.mixed.fitting import LEAST_WIDTH, fit_mixed
+from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.options import Options
-from hanova_spark.core.penalties import Penalties, choose_penalties
 from hanova_spark.core.protocol import Engine
-from hanova_spark.core.reml.fitting import LEAST_WIDTH, fit_mixed
-from hanova_spark.core.reml.mixed import joint_design
-from hanova_spark.core.reml.record import RemlRecord
 from hanova_spark.core.solvers import Convergence
-from hanova_spark.core.stages import Plan, plan_by_order
 from hanova_spark.core.terms import Term
 
 log = logging.getLogger(__name__)
@@ -41,27 +47,27 @@ class Fit:
 
 
 def fit_cells(
-    engine: Engine, plan: Plan, options: Options, earlier: RemlRecord | None = None
+    engine: Engine, schedule: Schedule, options: Options, earlier: RemlRecord | None = None
 ) -> Fit:
     """``earlier`` is a warm start. The paper's method takes none: it would move empty cells."""
     cells = describe(engine, options)
     if options.method == "reml":
         return _fit_jointly(cells, options, earlier)
-    return _fit_by_levels(cells, plan, options)
+    return _fit_by_levels(cells, schedule, options)
 
 
-def _fit_by_levels(cells: CellTable, plan: Plan, options: Options) -> Fit:
+def _fit_by_levels(cells: CellTable, schedule: Schedule, options: Options) -> Fit:
     """The paper's method: penalties, then levels 1..K, then the cell step."""
-    penalties, search = choose_penalties(cells, plan, options), None
+    penalties, search = choose_penalties(cells, schedule, options), None
     for note in penalties.notes:
         log.warning(spelled(note))
     if penalties.mean is not None:
         cells = replace(cells, mean=penalties.mean)
     if options.lambdas == "cv":
-        penalties, search = cross_validate(cells, plan, penalties, options)
+        penalties, search = cross_validate(cells, schedule, penalties, options)
     levels = [
         Level(stage.name, stage.design, penalties.lambdas[k], penalties.weight(k, cells.weight))
-        for k, stage in enumerate(plan.stages)
+        for k, stage in enumerate(schedule.stages)
     ]
     solutions, residual = fit_levels(cells, levels, options)
     cell_effect = cell_step(cells.weight, residual, penalties.cell_lambda)
@@ -69,18 +75,18 @@ def _fit_by_levels(cells: CellTable, plan: Plan, options: Options) -> Fit:
     solved = [(level, own) for level, own in zip(levels, solutions, strict=True) if own]
     effects = [(level.design, {"effect": own.delta}) for level, own in solved]
     outcomes: list[Convergence | None] = []
-    for order, Z in enumerate(level_designs(options), 1):
+    for order, Z in enumerate(order_designs(options), 1):
         own = [own.convergence for level, own in solved if _has_order(level.design, order)]
         outcomes.append(_in_sequence(own, f"level {order}") if own else None)
-        if own and plan.is_nested:  # a term of a skipped stage still has its rows
+        if own and schedule.is_nested:  # a term of a skipped stage still has its rows
             effects.append((Z, {"effect": 0 * Z.term}))
     return Fit(
         cells=cells,
         grand_mean=cells.mean,
         noise_variance=cells.noise_variance,
-        penalties=_by_order(penalties, plan, options) if plan.is_nested else penalties,
+        penalties=_by_order(penalties, schedule, options) if schedule.is_nested else penalties,
         levels=outcomes,
-        margins=_margins(cells, level_designs(options)),
+        margins=_margins(cells, order_designs(options)),
         effects=effects,
         cell_effect=cell_effect,
         estimate=y - residual + cell_effect,
@@ -97,11 +103,11 @@ def _in_sequence(solves: Sequence[Convergence], name: str) -> Convergence:
     return Convergence(name, all(solve.converged for solve in solves), residuals)
 
 
-def _by_order(penalties: Penalties, plan: Plan, options: Options) -> Penalties:
+def _by_order(penalties: Penalties, schedule: Schedule, options: Options) -> Penalties:
     """A summary has one entry for each order: its first penalty, total variance and last rank."""
     assert penalties.variances is not None
     assert penalties.ranks is not None
-    stages, orders = list(enumerate(plan.stages)), range(1, options.order + 1)
+    stages, orders = list(enumerate(schedule.stages)), range(1, options.order + 1)
     fitted = [
         (penalties.lambdas[k], stage) for k, stage in stages if penalties.lambdas[k] < math.inf
     ]
@@ -160,13 +166,13 @@ def _margins(cells: CellTable, designs: Sequence[Design]) -> dict[Term, int]:
     }
 
 
-def designs_needed(options: Options, plan: Plan | None = None) -> tuple[Design, ...]:
+def designs_needed(options: Options, schedule: Schedule | None = None) -> tuple[Design, ...]:
     """Every design that a fit may use, for an engine to index in advance."""
     if options.method == "reml":
         return factor_design(options), joint_design(options)
-    stages = (plan or plan_by_order(options)).stages
+    stages = (schedule or schedule_by_order(options)).stages
     of_stages = [Z for stage in stages for Z in (stage.design, stage.span)]
-    designs = [factor_design(options), *level_designs(options), *of_stages]
+    designs = [factor_design(options), *order_designs(options), *of_stages]
     return tuple(design for design in dict.fromkeys(designs) if design.terms)
 
 

@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
-from hanova_spark.core import values
+from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError, suggest
 from hanova_spark.core.terms import MAX_FACTORS, Term, all_terms, label_columns, named_terms
 
@@ -20,7 +20,7 @@ ENGINES = ("auto", "memory", "blocks", "sql")
 class Option:
     name: str
     default: Any
-    parser: values.Parser
+    parser: parsers.Parser
     metavar: str
     help: str
 
@@ -37,109 +37,111 @@ class Option:
             raise HanovaError(f"{self.flag} must be {expected}; got {value!r}.") from None
 
 
-def _option(default: Any, parser: values.Parser, metavar: str, help: str) -> Any:
+def _option(default: Any, parser: parsers.Parser, metavar: str, help: str) -> Any:
     return field(default=default, metadata={"parser": parser, "metavar": metavar, "help": help})
 
 
 @dataclass(frozen=True)
 class Options:
     factors: tuple[str, ...] = _option(
-        (), values.names, "A,B,C", "the columns whose combinations are the cells"
+        (), parsers.names, "A,B,C", "the columns whose combinations are the cells"
     )
-    response: str = _option("", values.name, "COLUMN", "the numeric column to estimate")
+    response: str = _option("", parsers.name, "COLUMN", "the numeric column to estimate")
     weight: str | None = _option(
-        None, values.name, "COLUMN", "each row's weight, such as the count behind a mean"
+        None, parsers.name, "COLUMN", "each row's weight, such as the count behind a mean"
     )
     frequency: str | None = _option(
-        None, values.name, "COLUMN", "the number of identical rows that each row stands for"
+        None, parsers.name, "COLUMN", "the number of identical rows that each row stands for"
     )
     variance: str | None = _option(
         None,
-        values.name,
+        parsers.name,
         "COLUMN",
         "for rows that are means with counts as weights: the sample variance behind each",
     )
     noise_variance: float | None = _option(
         None,
-        values.non_negative,
+        parsers.non_negative,
         "V",
         "the variance of a row of weight 1 (default: estimated within cells)",
     )
     weight_power: float = _option(
         1.0,
-        values.number("a number from 0 to 1", lambda power: 0 <= power <= 1),
+        parsers.number("a number from 0 to 1", lambda power: 0 <= power <= 1),
         "P",
         "weigh each cell by its weight to this power; 0.5 is the square root",
     )
     unit: str | None = _option(
-        None, values.name, "COLUMN", "the id of the unit, such as a restaurant, within the cell"
+        None, parsers.name, "COLUMN", "the id of the unit, such as a restaurant, within the cell"
     )
     unit_variance: float | None = _option(
         None,
-        values.non_negative,
+        parsers.non_negative,
         "V",
         "the variance between the units of a cell (default: estimated)",
     )
     rating_variance: float | None = _option(
-        None, values.positive, "V", "the variance of ratings within a unit (default: estimated)"
+        None, parsers.positive, "V", "the variance of ratings within a unit (default: estimated)"
     )
     rating_variance_column: str | None = _option(
-        None, values.name, "COLUMN", "each unit's own rating variance, where it differs by unit"
+        None, parsers.name, "COLUMN", "each unit's own rating variance, where it differs by unit"
     )
     max_order: int | None = _option(
         None,
-        values.whole(1),
+        parsers.whole(1),
         "K",
         "the highest order of interaction (default: the number of penalties given, else 2)",
     )
     terms: tuple[str, ...] | None = _option(
-        None, values.names, "A,B,A:B", "fit only these terms (default: all, up to the order)"
+        None, parsers.names, "A,B,A:B", "fit only these terms (default: all, up to the order)"
     )
     lambdas: str | tuple[float, ...] = _option(
         "auto",
-        values.word_or(("auto", "cv", "paper"), values.penalties),
+        parsers.word_or(("auto", "cv", "paper"), parsers.penalties),
         "auto|cv|paper|1,5,inf",
         "each level's penalty: estimated, cross-validated, by the paper's unweighted formula, "
         "or given; inf skips a level",
     )
     cell_lambda: str | float = _option(
         "auto",
-        values.word_or(("auto",), values.penalty),
+        parsers.word_or(("auto",), parsers.penalty),
         "auto|20|inf",
         "the penalty of the last step, which moves each cell toward its own mean; inf skips it",
     )
-    lambda_max: float | None = _option(None, values.penalty, "X", "cap the automatic penalties")
+    lambda_max: float | None = _option(None, parsers.penalty, "X", "cap the automatic penalties")
     half_life: float | None = _option(
         None,
-        values.number("a positive number, or inf", lambda age: age > 0),
+        parsers.number("a positive number, or inf", lambda age: age > 0),
         "H",
         "updates halve the weight of data this old, in days with --date and else in batches",
     )
-    folds: int = _option(5, values.whole(2, 20), "N", "the number of folds for cross-validation")
+    folds: int = _option(5, parsers.whole(2, 20), "N", "the number of folds for cross-validation")
     method: str = _option(
         "hanova",
-        values.one_of("hanova", "reml"),
+        parsers.one_of("hanova", "reml"),
         "hanova|reml",
         "the paper's levels, or all terms at once with a variance each, which gives intervals",
     )
     draws: int | None = _option(
         None,
-        values.whole(0, 1000),
+        parsers.whole(0, 1000),
         "N",
         "for reml's intervals, store N draws of each effect's error (default: 16 to 64, by size)",
     )
     solver: str = _option(
         "cg",
-        values.one_of("cg", "backfit"),
+        parsers.one_of("cg", "backfit"),
         "cg|backfit",
         "conjugate gradients, or the paper's update one block after another",
     )
     engine: str = _option(
-        "auto", values.one_of(*ENGINES), "|".join(ENGINES), "where the cells live during the fit"
+        "auto", parsers.one_of(*ENGINES), "|".join(ENGINES), "where the cells live during the fit"
     )
-    tol: float = _option(1e-6, values.fraction, "T", "the relative residual at which a level stops")
-    max_iter: int = _option(5000, values.whole(1), "N", "the most iterations for one level")
-    seed: int = _option(0, values.whole(0), "S", "seeds the rank probes, the folds and the draws")
+    tol: float = _option(
+        1e-6, parsers.fraction, "T", "the relative residual at which a level stops"
+    )
+    max_iter: int = _option(5000, parsers.whole(1), "N", "the most iterations for one level")
+    seed: int = _option(0, parsers.whole(0), "S", "seeds the rank probes, the folds and the draws")
 
     @classmethod
     def parse(cls, given: Mapping[str, Any]) -> Options:
@@ -155,7 +157,7 @@ class Options:
         return options
 
     def to_json(self) -> dict[str, Any]:
-        return values.json_safe(asdict(self))
+        return parsers.json_safe(asdict(self))
 
     @cached_property
     def sorted_factors(self) -> list[str]:
@@ -215,9 +217,9 @@ class Options:
         given = None if isinstance(self.lambdas, str) else len(self.lambdas)
         highest = self.max_order or given or 1
         if highest > len(self.factors):
-            cure = "Lower --max-order" if self.max_order else "Give fewer --lambdas"
+            remedy = "Lower --max-order" if self.max_order else "Give fewer --lambdas"
             raise HanovaError(
-                f"Order {highest} needs {highest} factors, not {len(self.factors)}. {cure}."
+                f"Order {highest} needs {highest} factors, not {len(self.factors)}. {remedy}."
             )
         if self.max_order not in (None, self.order):
             raise HanovaError(
@@ -263,14 +265,14 @@ OPTIONS = {spec.name: Option(spec.name, spec.default, **spec.metadata) for spec 
 INTERVAL = Option(
     "interval",
     None,
-    values.fraction,
+    parsers.fraction,
     "0.9",
     "add std_error, lower and upper at this level; needs a model fitted with --method reml",
 )
 INTERVAL_FOR = Option(
     "interval_for",
     "mean",
-    values.one_of("mean", "observation"),
+    parsers.one_of("mean", "observation"),
     "mean|observation",
     "whether the interval is for the mean or for one new row",
 )

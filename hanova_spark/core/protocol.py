@@ -60,7 +60,7 @@ class Frame(Protocol):
     def cached(self) -> Self:
         """The same rows, computed once and kept until the work in hand ends."""
 
-    def lasting(self) -> Self:
+    def materialised(self) -> Self:
         """The same rows, independent of the input and of the work in hand."""
 
     def fetch(self, other: Frame) -> Self:

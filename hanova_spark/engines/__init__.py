@@ -1,1 +1,1 @@
-"""Where the cells live during a fit, and the two kinds of frame: in this process and on Spark."""
+"""The places where cells live during a fit, and the choice among them."""

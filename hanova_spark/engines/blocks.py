@@ -24,41 +24,41 @@ from pyspark.sql.pandas.types import from_arrow_schema
 from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.expr import Design, Expr
 from hanova_spark.core.fitting import width_needed
+from hanova_spark.core.hanova.projections import EXACT_COLUMNS
 from hanova_spark.core.options import Options
-from hanova_spark.core.projections import EXACT_COLUMNS
 from hanova_spark.core.protocol import Frame
-from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed import executors
+from hanova_spark.engines.packed.disk_copies import MISSED, DiskCopies
 from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
 from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
 from hanova_spark.engines.packed.passes import Output
-from hanova_spark.engines.packed.shelf import MISSED, Shelf
-from hanova_spark.engines.scope import free_afterwards, quietly
-from hanova_spark.engines.spark.frame import SparkFrame
-from hanova_spark.engines.spark.session import (
+from hanova_spark.engines.sizing import SizeEstimate, coefficient_room
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.frames.scope import free_afterwards, quietly
+from hanova_spark.frames.spark.frame import SparkFrame
+from hanova_spark.frames.spark.session import (
     collect_arrow,
     cores,
     is_connect,
     task_bytes,
     use_this_python,
 )
-from hanova_spark.engines.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
-from hanova_spark.engines.survey import Survey, coefficient_room
+from hanova_spark.frames.spark.storage import Checkpoint, cache, passing_checkpoint, without_plan
 
 ONE_TASK_CELLS = 100_000  # below this, a second task costs more than it saves
 TASK_BLOCKS = 22
 BLOCKS_IN_HEAP = 100
-MAX_MISSES = 4  # after which tasks evidently move about, and the shelves are no longer used
+MAX_MISSES = 4  # after which tasks evidently move about, and the copies are no longer used
 PIECES = "number int, data binary"
 
 
 class BlocksEngine(PackedEngine):
     def __init__(
-        self, rows: SparkFrame, options: Options, survey: Survey, designs: tuple[Design, ...]
+        self, rows: SparkFrame, options: Options, size: SizeEstimate, designs: tuple[Design, ...]
     ) -> None:
         self._spark = rows.df.sparkSession
         use_this_python(self._spark)
-        packing, self._tasks = _plan(rows, options, survey, designs)
+        packing, self._tasks = _plan(rows, options, size, designs)
         numbers = _block_numbers(self._spark, packing.blocks, self._tasks)
 
         columns = without_plan(rows.select(*packing.labels, *packing.numbers).df)
@@ -67,16 +67,16 @@ class BlocksEngine(PackedEngine):
         packed = self._by_block(pieces).mapInArrow(partial(executors.pack_blocks, packing), parts)
         room = max(EXACT_COLUMNS, coefficient_room(self._spark, options, owned=True))
         # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
-        may_keep = options.method != "reml" and survey.margins > room / 2
+        may_keep = options.method != "reml" and size.margins > room / 2
         self._blocks = cache(self._by_block(packed) if may_keep else packed)
-        self._shelf = Shelf(uuid.uuid4().hex)
+        self._copies = DiskCopies(uuid.uuid4().hex)
         self._parts_read: Counter[str] = Counter()
         self._misses_left = 0
         super().__init__(packing, room if may_keep else math.inf)
         if self._tasks > 1:
             # Cached where their blocks are, these bring each task to the executor with its copies.
             self._numbers, self._misses_left = cache(self._blocks.select("number")), MAX_MISSES
-            clearing = partial(executors.clear_shelf, self._shelf)
+            clearing = partial(executors.clear_copies, self._copies)
             free_afterwards(self._numbers.mapInArrow(clearing, "number int").collect)
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
@@ -103,13 +103,13 @@ class BlocksEngine(PackedEngine):
         keeps: Sequence[str] = (),
     ) -> Reduced:
         while True:
-            # A part is shelved when it is read for the second time, since many are read only once.
+            # A part is copied when it is read for the second time, since many are read only once.
             times = {part: self._parts_read[part] for part in reads.parts if self._misses_left}
             self._parts_read.update(reads.parts)
             take = [part for part, before in times.items() if before > 1]
             put = [part for part, before in times.items() if before == 1]
-            shelf = replace(self._shelf, take=take, put=put)
-            reduced = self._pass(task, shelf, reads, hows, keeps)
+            copies = replace(self._copies, take=take, put=put)
+            reduced = self._pass(task, copies, reads, hows, keeps)
             if MISSED not in reduced.notes.values():
                 return reduced
             self._misses_left -= 1
@@ -118,14 +118,14 @@ class BlocksEngine(PackedEngine):
     def _pass(
         self,
         task: Callable[[Block], Output],
-        shelf: Shelf,
+        copies: DiskCopies,
         reads: Reads,
         hows: Sequence[str],
         keeps: Sequence[str],
     ) -> Reduced:
         schema = from_arrow_schema(executors.output_schema(len(hows), keeps))
-        from_spark = Reads([part for part in reads.parts if part not in shelf.take], reads.stored)
-        with self._sent(partial(executors.run_task, task, shelf, hows, keeps)) as function:
+        from_spark = Reads([part for part in reads.parts if part not in copies.take], reads.stored)
+        with self._sent(partial(executors.run_task, task, copies, hows, keeps)) as function:
             outputs = self._read(from_spark).mapInArrow(function, schema)
             kept = passing_checkpoint(outputs, eager=False, on_disk=True) if keeps else None
             partial_sums = (kept.df if kept else outputs).drop(*keeps)
@@ -168,7 +168,7 @@ class BlocksEngine(PackedEngine):
             names = {stored.name for stored in reads.stored if stored.remote is checkpoint}
             kept = checkpoint.df.where("number IS NOT NULL")
             tables.append(kept.selectExpr("number", *sorted(names)))
-        # Kept values lie where the shelf is, so a pass that needs nothing else shuffles none.
+        # Kept values lie where the copies are, so a pass that needs nothing else shuffles none.
         blocks, *others = tables or [self._numbers]
         for other in others:
             blocks = blocks.join(self._by_block(other).hint("merge"), "number")
@@ -191,20 +191,20 @@ class BlocksEngine(PackedEngine):
 
 
 def _plan(
-    rows: SparkFrame, options: Options, survey: Survey, designs: tuple[Design, ...]
+    rows: SparkFrame, options: Options, size: SizeEstimate, designs: tuple[Design, ...]
 ) -> tuple[Packing, int]:
     spark, width = rows.df.sparkSession, width_needed(options)
     # A block is one row to the JVM, which copies it several times and cannot spill a part of it.
-    size = survey.cells * (30 + 8 * len(options.model_terms)) + survey.margins * 40 * width
-    by_size = math.ceil(size / max(task_bytes(spark) / BLOCKS_IN_HEAP, 4 * 2**20))
-    blocks, tasks = max(block_count(survey.cells, designs, width), by_size), 1
-    if blocks > 1 or survey.cells > ONE_TASK_CELLS:
-        slots = min(cores(spark), math.ceil(survey.cells / ONE_TASK_CELLS * 2))
+    room = size.cells * (30 + 8 * len(options.model_terms)) + size.margins * 40 * width
+    by_size = math.ceil(room / max(task_bytes(spark) / BLOCKS_IN_HEAP, 4 * 2**20))
+    blocks, tasks = max(block_count(size.cells, designs, width), by_size), 1
+    if blocks > 1 or size.cells > ONE_TASK_CELLS:
+        slots = min(cores(spark), math.ceil(size.cells / ONE_TASK_CELLS * 2))
         tasks = slots * math.ceil(blocks / TASK_BLOCKS / slots)
         blocks = tasks * max(2, math.ceil(blocks / tasks))
-    split = survey.lead_levels_above(split_above(survey.cells, blocks))
+    split = size.lead_levels_above(split_above(size.cells, blocks))
     sums = tuple(extra_columns(options))
-    return Packing(len(options.factors), designs, sums, survey.lead, blocks, split), tasks
+    return Packing(len(options.factors), designs, sums, size.lead, blocks, split), tasks
 
 
 def _block_numbers(spark: SparkSession, blocks: int, tasks: int) -> list[int]:

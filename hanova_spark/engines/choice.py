@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.fitting import designs_needed, width_needed
+from hanova_spark.core.hanova.stages import Schedule
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine, Frame
-from hanova_spark.core.stages import Plan
-from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.memory import MemoryEngine
 from hanova_spark.engines.packed.engine import PackedEngine
-from hanova_spark.engines.scope import free_afterwards
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.frames.scope import free_afterwards
 
 if TYPE_CHECKING:
-    from hanova_spark.engines.survey import Survey
+    from hanova_spark.engines.sizing import SizeEstimate
 
 log = logging.getLogger(__name__)
 
@@ -35,61 +35,61 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
 
     # Imported here, so that a fit in this process does not pay for importing pyspark.
     from hanova_spark.engines.blocks import BlocksEngine
-    from hanova_spark.engines.spark.frame import SparkFrame
-    from hanova_spark.engines.spark.session import require_checkpoints
-    from hanova_spark.engines.sql import SqlEngine
-    from hanova_spark.engines.survey import Survey
+    from hanova_spark.engines.sizing import SizeEstimate
+    from hanova_spark.engines.sql.engine import SqlEngine
+    from hanova_spark.frames.spark.frame import SparkFrame
+    from hanova_spark.frames.spark.session import require_checkpoints
 
     assert isinstance(rows, SparkFrame)
-    survey = Survey(rows, count, options)
+    size = SizeEstimate(rows, count, options)
     name, reason = options.engine, "it was asked for"
     if name == "auto":
-        name, reason = choose(survey, options)
+        name, reason = choose(size, options)
     log.info("Engine: %s, because %s", name, reason)
     if name != "memory":
         require_checkpoints(rows.df.sparkSession)
     if options.method == "reml" and name != "memory" and options.engine != "sql":
-        _warn_of_a_small_driver(survey, options)
+        _warn_of_a_small_driver(size, options)
     if name == "sql":
-        return name, SqlEngine(rows, options, survey)
+        return name, SqlEngine(rows, options, size)
     if name == "blocks":
-        return name, BlocksEngine(rows, options, survey, designs_needed(options))
+        return name, BlocksEngine(rows, options, size, designs_needed(options))
     cells = rows.pool(options.cell_columns, extra_columns(options))
     return name, MemoryEngine(cells.to_local(), options, designs_needed(options))
 
 
-def index_stages(engine: Engine, count: int, plan: Plan, options: Options) -> Engine:
-    """An engine that can solve the plan's stages. Packed cells are packed again to index them."""
-    if not plan.is_nested or not isinstance(engine, PackedEngine):
+def index_stages(engine: Engine, count: int, schedule: Schedule, options: Options) -> Engine:
+    """An engine that can solve the schedule's stages. Packed cells are packed again to index them."""
+    if not schedule.is_nested or not isinstance(engine, PackedEngine):
         return engine
-    cells, designs = engine.cell_table(), designs_needed(options, plan)
+    cells, designs = engine.cell_table(), designs_needed(options, schedule)
     if isinstance(cells, LocalFrame):
         return MemoryEngine(cells, options, designs)
 
     from hanova_spark.engines.blocks import BlocksEngine
-    from hanova_spark.engines.spark.frame import SparkFrame
-    from hanova_spark.engines.survey import Survey
+    from hanova_spark.engines.sizing import SizeEstimate
+    from hanova_spark.frames.spark.frame import SparkFrame
 
     assert isinstance(cells, SparkFrame)
     free_afterwards(lambda: cells)  # lost blocks are rebuilt from these, so they must stay
-    return BlocksEngine(cells, options, Survey(cells, count, options), designs)
+    return BlocksEngine(cells, options, SizeEstimate(cells, count, options), designs)
 
 
-def _warn_of_a_small_driver(survey: Survey, options: Options) -> None:
-    from hanova_spark.engines.survey import coefficient_room
+def _warn_of_a_small_driver(size: SizeEstimate, options: Options) -> None:
+    from hanova_spark.engines.sizing import coefficient_room
 
-    if not survey.blocks_fit(coefficient_room(survey.rows.sparkSession, options)):
+    if not size.blocks_fit(coefficient_room(size.rows.sparkSession, options)):
         log.warning(
             "REML on blocks holds every coefficient on the driver, and sql is many times slower. "
             "Raise spark.driver.memory to 2.5 GB for each million coefficients."
         )
 
 
-def choose(survey: Survey, options: Options) -> tuple[str, str]:
-    from hanova_spark.engines.spark.session import driver_bytes, python_share
-    from hanova_spark.engines.survey import coefficient_room
+def choose(size: SizeEstimate, options: Options) -> tuple[str, str]:
+    from hanova_spark.engines.sizing import coefficient_room
+    from hanova_spark.frames.spark.session import driver_bytes, python_share
 
-    spark = survey.rows.sparkSession
+    spark = size.rows.sparkSession
     driver = f"a driver of {driver_bytes(spark) / 2**30:.3g} GB"
     room = coefficient_room(spark, options)
     columns = len(options.factors) + len(options.model_terms) / 4 + width_needed(options)
@@ -97,11 +97,11 @@ def choose(survey: Survey, options: Options) -> tuple[str, str]:
         driver_bytes(spark) * python_share(spark) / 2 / (BYTES_PER_CELL_AND_COLUMN * columns)
     )
     cell_room = min(cell_room, MOST_CELLS_IN_MEMORY)
-    if survey.count <= min(cell_room, room / len(options.model_terms)):
-        return "memory", f"the cells of {survey.count:,} rows fit {driver}"
-    size = f"about {survey.cells:,.0f} cells"
-    if survey.cells <= cell_room and survey.margins <= room:
-        return "memory", f"{size} and their coefficients fit {driver}"
-    if survey.blocks_fit(room):
-        return "blocks", f"{size} are better left on the executors, with {driver}"
+    if size.count <= min(cell_room, room / len(options.model_terms)):
+        return "memory", f"the cells of {size.count:,} rows fit {driver}"
+    cells = f"about {size.cells:,.0f} cells"
+    if size.cells <= cell_room and size.margins <= room:
+        return "memory", f"{cells} and their coefficients fit {driver}"
+    if size.blocks_fit(room):
+        return "blocks", f"{cells} are better left on the executors, with {driver}"
     return "sql", f"the coefficients that blocks would leave there exceed {driver}"

@@ -11,12 +11,12 @@ from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.expr import Design
 from hanova_spark.core.fitting import width_needed
 from hanova_spark.core.options import Options
-from hanova_spark.engines.local.codes import codes_of
-from hanova_spark.engines.local.frame import LocalFrame
-from hanova_spark.engines.local.hashing import hash_text
 from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
 from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
 from hanova_spark.engines.packed.passes import Output, reduce_by_position
+from hanova_spark.frames.local.codes import codes_of
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.frames.local.hashing import hash_text
 
 
 class MemoryEngine(PackedEngine):

@@ -13,11 +13,12 @@ from dataclasses import dataclass, field
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.rows import Table, fold
-from hanova_spark.io import dates, decimals, faults, missing
-from hanova_spark.io.dialect import Dialect
+from hanova_spark.core.table import Table, casefolded
+from hanova_spark.io import faults
+from hanova_spark.io.csv.dialect import Dialect
 from hanova_spark.io.source import Source
-from hanova_spark.io.text import Rewrite, examples, rewritten, text_columns
+from hanova_spark.io.text import dates, decimals, missing
+from hanova_spark.io.text.rewriting import Rewrite, examples, rewritten, text_columns
 
 log = logging.getLogger(__name__)
 
@@ -56,12 +57,12 @@ class FileTable(Table):
         try:
             return super().find(name)
         except HanovaError as error:
-            cure = self.origin.doubt
+            remedy = self.origin.doubt
             for whole in self.names:
-                if not self.matches(name) and fold(name) in map(fold, whole.split(",")):
+                if not self.matches(name) and casefolded(name) in map(casefolded, whole.split(",")):
                     quoted = shlex.quote('"{}"'.format(whole.replace('"', '""')))
-                    cure = f"A name with a comma needs quotes, as --factors {quoted} has."
-            raise HanovaError(f"{error} {cure}".rstrip()) from None
+                    remedy = f"A name with a comma needs quotes, as --factors {quoted} has."
+            raise HanovaError(f"{error} {remedy}".rstrip()) from None
 
     def advice(self, bad_response: object) -> str:
         if not isinstance(bad_response, str):

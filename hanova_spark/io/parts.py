@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from urllib.parse import unquote
 
 from hanova_spark.core.errors import HanovaError, counted
-from hanova_spark.core.rows import fold
+from hanova_spark.core.table import casefolded
 from hanova_spark.io.source import Source
 
 log = logging.getLogger(__name__)
@@ -25,13 +25,13 @@ def partitions(name: str) -> dict[str, str | None]:
 
 def expected_names(source: Source, name: str) -> set[str]:
     """The factors that a file's header should name, since its folders do not."""
-    return set(map(fold, source.factors)) - set(map(fold, partitions(name)))
+    return set(map(casefolded, source.factors)) - set(map(casefolded, partitions(name)))
 
 
 def folder_columns(name: str, header: Sequence[str]) -> dict[str, str | None]:
     """The partition columns of a file, but for those that it holds itself."""
-    own = set(map(fold, header))
-    return {key: value for key, value in partitions(name).items() if fold(key) not in own}
+    own = set(map(casefolded, header))
+    return {key: value for key, value in partitions(name).items() if casefolded(key) not in own}
 
 
 def align(
@@ -57,7 +57,7 @@ def align(
 
 def keeps_empty_rows(source: Source, header: Sequence[str]) -> bool:
     """Among nothing but factors, an empty row is the cell whose factors are all missing."""
-    return set(map(fold, filter(None, header))) <= set(map(fold, source.factors))
+    return set(map(casefolded, filter(None, header))) <= set(map(casefolded, source.factors))
 
 
 def log_empty_rows(source: Source, count: int) -> None:
@@ -67,11 +67,11 @@ def log_empty_rows(source: Source, count: int) -> None:
 
 def _places(header: Sequence[str]) -> dict[Key, int]:
     """Names match in any letter case, unless that alone tells two of them apart."""
-    spellings = Counter(map(fold, set(header)))
+    spellings = Counter(map(casefolded, set(header)))
     seen: Counter[str] = Counter()
     places = {}
     for i, name in enumerate(header):
-        key = fold(name) if spellings[fold(name)] == 1 else name
+        key = casefolded(name) if spellings[casefolded(name)] == 1 else name
         places[key, seen[key]] = i
         seen[key] += 1
     return places

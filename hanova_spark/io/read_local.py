@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import json
-import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.rows import Table
-from hanova_spark.engines.local.frame import local_table
-from hanova_spark.engines.local.values import to_arrow
-from hanova_spark.io import delta, faults
-from hanova_spark.io.csv_local import read_csv, read_unpacked
-from hanova_spark.io.dialect import Sniffer, log_dialects
-from hanova_spark.io.encoding import line_at
+from hanova_spark.core.table import Table
+from hanova_spark.frames.local.frame import local_table
+from hanova_spark.io import faults
+from hanova_spark.io.columnar import delta
+from hanova_spark.io.columnar.local import read_typed_files, with_plain_types
+from hanova_spark.io.columnar.table_formats import DELTA, STREAM, committed_files, table_format
+from hanova_spark.io.csv.dialect import Sniffer, log_dialects
+from hanova_spark.io.csv.local import naming_file, read_csv
 from hanova_spark.io.file_table import FileTable, Origin
-from hanova_spark.io.files import open_files
-from hanova_spark.io.parts import partitions
+from hanova_spark.io.filesystems.opening import open_files
 from hanova_spark.io.source import Source
-from hanova_spark.io.stacking import stack
-from hanova_spark.io.table_formats import DELTA, STREAM, committed_files, table_format
+from hanova_spark.io.text.stacking import stack
 
 
 def read_local(source: Source) -> Table:
@@ -39,7 +33,7 @@ def _read_files(source: Source) -> tuple[pa.Table, Origin]:
     sizes = disk.list(root)
     layout = table_format(disk, root, list(sizes), is_whole=True)
     if layout == DELTA:
-        return _with_plain_types(delta.read_rows(root)), Origin()
+        return with_plain_types(delta.read_rows(root)), Origin()
     if layout == STREAM:
         sizes = {name: sizes[name] for name in committed_files(disk, root, sizes)}
     kind = source.format_of(sizes)
@@ -49,16 +43,16 @@ def _read_files(source: Source) -> tuple[pa.Table, Origin]:
     if kind == "csv":
         return _read_csv_files(source, files)
     if kind == "xlsx":
-        from hanova_spark.io.workbook import read_workbooks
+        from hanova_spark.io.workbooks.sheets import read_workbooks
 
         return read_workbooks(source, files.items())
-    return _read_typed_files(source, files, kind), Origin()
+    return read_typed_files(source, files, kind), Origin()
 
 
 def _read_csv_files(source: Source, files: Mapping[str, Path]) -> tuple[pa.Table, Origin]:
     sniffer, parts, dialects = Sniffer(source), {}, {}
     for name, file in files.items():
-        with _reading(file, "csv"):
+        with naming_file(file, "csv"):
             if found := read_csv(file, name, sniffer):
                 parts[name], dialects[name] = found
     log_dialects(source, dialects)
@@ -68,92 +62,3 @@ def _read_csv_files(source: Source, files: Mapping[str, Path]) -> tuple[pa.Table
         for values in part.columns
     )
     return stack(source, parts), Origin.of_csv(dialects, has_quoted_delimiter)
-
-
-def _read_typed_files(source: Source, files: Mapping[str, Path], kind: str) -> pa.Table:
-    parts, keys = [], dict.fromkeys(key for name in files for key in partitions(name))
-    for name, file in files.items():
-        with _reading(file, kind):
-            part = _with_plain_types(_READERS[kind](file), is_one_of_many=len(files) > 1)
-            # A file beside the folders may hold their column itself, in a type of its own.
-            for i, key in enumerate(part.column_names):
-                if key in keys and key not in partitions(name):
-                    part = part.set_column(i, key, part[i].cast(pa.string()))
-        for key, label in partitions(name).items():
-            if key not in part.column_names:
-                values = pa.repeat(pa.scalar(label, pa.string()), part.num_rows)
-                part = part.append_column(key, values)
-        parts.append(part)
-    try:
-        return pa.concat_tables(parts, promote_options="permissive") if parts[1:] else parts[0]
-    except pa.ArrowException as error:
-        raise HanovaError(f"The files of {source.path} do not fit together: {error}") from None
-
-
-def _with_plain_types(table: pa.Table, is_one_of_many: bool = False) -> pa.Table:
-    """Writers note how they held text in memory. To Parquet, and to Spark, it is all one type."""
-    views = {pa.string_view(): pa.large_string(), pa.binary_view(): pa.large_binary()}
-    columns = []
-    for values in table.columns:
-        if is_one_of_many and pa.types.is_dictionary(values.type):
-            values = values.cast(values.type.value_type)
-        columns.append(values.cast(views[values.type]) if values.type in views else values)
-    return pa.table(columns, names=table.column_names)
-
-
-@contextmanager
-def _reading(file: Path, kind: str) -> Iterator[None]:
-    try:
-        yield
-    except UnicodeDecodeError as error:
-        line = line_at(error.object, error.start)
-        raise HanovaError(f"Line {line} of {file} is not UTF-8. Save the file as UTF-8.") from None
-    except (pa.ArrowException, OSError) as error:
-        raise HanovaError(f"Cannot read {file} as {kind}: {error}.") from None
-
-
-def _read_json(file: Path) -> pa.Table:
-    # Arrow's reader refuses a column that mixes 3 and "3", and turns some text into times.
-    lines = re.split(r"\r\n?|\n", read_unpacked(file, str(file)).decode("utf-8-sig"))
-    records = []
-    for number, line in enumerate(lines, 1):
-        try:
-            records += [json.loads(line)] if line.strip() else []
-            if records and not isinstance(records[-1], dict):
-                raise ValueError("it is not an object")
-        except ValueError as error:
-            raise HanovaError(
-                f"Line {number} of {file} is not valid JSON Lines: {error}. "
-                "Each line must hold one JSON object."
-            ) from None
-    names = dict.fromkeys(name for record in records for name in record)
-    return pa.table(
-        {name: _json_column([record.get(name) for record in records]) for name in names}
-    )
-
-
-def _json_column(values: list[object]) -> pa.Array:
-    if any(isinstance(value, list | dict) for value in values):
-        return pa.array(values)
-    if all(isinstance(v, float | None) or (type(v) is int and abs(v) < 2**53) for v in values):
-        return pa.array(values)
-    return to_arrow(np.array(values, dtype=object))
-
-
-def _read_parquet(file: Path) -> pa.Table:
-    from pyarrow import parquet
-
-    return parquet.ParquetFile(file, coerce_int96_timestamp_unit="us").read()
-
-
-def _read_orc(file: Path) -> pa.Table:
-    from pyarrow import orc
-
-    return orc.ORCFile(file).read()
-
-
-_READERS: dict[str, Callable[[Path], pa.Table]] = {
-    "json": _read_json,
-    "parquet": _read_parquet,
-    "orc": _read_orc,
-}

@@ -11,18 +11,18 @@ from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.rows import Table, input_columns
-from hanova_spark.engines.spark.frame import SparkFrame
-from hanova_spark.engines.spark.session import create_frame, is_connect
+from hanova_spark.core.table import Table, input_columns
+from hanova_spark.frames.spark.frame import SparkFrame
+from hanova_spark.frames.spark.session import create_frame, is_connect
 from hanova_spark.io import faults
-from hanova_spark.io.csv_spark import read_csv
+from hanova_spark.io.columnar.spark import POSITION, read_delta, read_typed
+from hanova_spark.io.columnar.table_formats import DELTA, STREAM, committed_files, table_format
+from hanova_spark.io.csv.spark import read_csv
 from hanova_spark.io.file_table import FileTable, Origin
-from hanova_spark.io.files import open_files
-from hanova_spark.io.settings import pinned_session
+from hanova_spark.io.filesystems.opening import open_files
+from hanova_spark.io.filesystems.spark_paths import matching, reader_of
 from hanova_spark.io.source import CATALOG, Source, format_by_name, is_pattern
-from hanova_spark.io.spark_files import matching, reader_of
-from hanova_spark.io.table_formats import DELTA, STREAM, committed_files, table_format
-from hanova_spark.io.typed_spark import POSITION, read_delta, read_typed
+from hanova_spark.io.spark.settings import pinned_session
 
 # A table's names, a frame of its columns and then of any that give its order, and its origin.
 _Found = tuple[Sequence[str], SparkFrame, Origin]
@@ -79,7 +79,7 @@ def _typed(names: Sequence[str], df: DataFrame) -> _Found:
 
 def _read_workbooks(source: Source, spark: SparkSession, root: str, names: list[str]) -> _Found:
     """Spark has no reader for them, and the limit on their size lets the driver be one."""
-    from hanova_spark.io.workbook import read_workbooks
+    from hanova_spark.io.workbooks.sheets import read_workbooks
 
     read = reader_of(root, spark).read_bytes
     contents = ((name, io.BytesIO(read(f"{root}/{name}".rstrip("/")))) for name in names)

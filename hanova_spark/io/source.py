@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.io.files import LocalFiles, is_local_path, local_path
+from hanova_spark.io.filesystems.local import LocalFiles
+from hanova_spark.io.filesystems.paths import is_local_path, local_path
 
 FORMATS = ("csv", "parquet", "json", "orc", "xlsx")
 EXTENSIONS = {

@@ -14,14 +14,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.rows import Table
-from hanova_spark.engines.local.frame import LocalFrame, to_arrow_table
-from hanova_spark.engines.scope import quietly
+from hanova_spark.core.table import Table
+from hanova_spark.frames.local.frame import LocalFrame, to_arrow_table
+from hanova_spark.frames.scope import quietly
 from hanova_spark.io import faults
-from hanova_spark.io.files import Files, base_name, local_path, open_files, temporary_beside
-from hanova_spark.io.formulas import guarded
+from hanova_spark.io.csv.spreadsheet_guard import guarded
+from hanova_spark.io.filesystems.opening import open_files
+from hanova_spark.io.filesystems.paths import base_name, local_path, temporary_sibling
+from hanova_spark.io.filesystems.protocol import Files
 from hanova_spark.io.source import CATALOG, EXTENSIONS
-from hanova_spark.io.text import is_text
+from hanova_spark.io.text.rewriting import is_text
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -77,7 +79,7 @@ def write_table(
     if kind == "csv" and guard_formulas:
         table = guarded(table)
     files, target = open_files(path, spark)
-    draft = temporary_beside(target)
+    draft = temporary_sibling(target)
     try:
         if isinstance(table.frame, LocalFrame):
             local_path(draft).parent.mkdir(parents=True, exist_ok=True)
@@ -97,7 +99,7 @@ def _replace(files: Files, source: str, target: str) -> None:
     if not old or ("" in old and "" in files.list(source)):
         files.move(source, target)
         return
-    aside = temporary_beside(target)
+    aside = temporary_sibling(target)
     files.move(target, aside)
     try:
         files.move(source, target)
@@ -147,8 +149,8 @@ def _json_value(value: object) -> object:
 
 def _write_spark(table: Table, folder: str, kind: str) -> str:
     """Returns the folder or, for CSV, the one file in it."""
-    from hanova_spark.engines.spark.frame import SparkFrame
-    from hanova_spark.io.checked import write_files
+    from hanova_spark.frames.spark.frame import SparkFrame
+    from hanova_spark.io.spark.checked import write_files
 
     assert isinstance(table.frame, SparkFrame)
     if kind != "csv":
@@ -163,7 +165,7 @@ def _write_spark(table: Table, folder: str, kind: str) -> str:
 
 
 def _write_to_catalog(df: DataFrame, path: str) -> None:
-    from hanova_spark.io.checked import write_counting
+    from hanova_spark.io.spark.checked import write_counting
 
     spark, name = df.sparkSession, path.removeprefix(CATALOG)
     rows = write_counting(df, lambda df: df.write.saveAsTable(name))
@@ -173,7 +175,7 @@ def _write_to_catalog(df: DataFrame, path: str) -> None:
 
 
 def _dataframe(table: Table) -> DataFrame:
-    from hanova_spark.engines.spark.frame import to_dataframe
+    from hanova_spark.frames.spark.frame import to_dataframe
 
     # Spark writes no column that lacks a name of its own.
     counts = Counter(name.lower() for name in table.names)

@@ -8,15 +8,16 @@ from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLReadable
 from pyspark.sql import DataFrame
 
-from hanova_spark.core.rows import Table
-from hanova_spark.engines.spark.frame import SparkFrame, spark_table, to_dataframe
+from hanova_spark.core.table import Table
+from hanova_spark.frames.spark.frame import SparkFrame, spark_table, to_dataframe
 from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams, naming_params
 from hanova_spark.ml.persistence import FittedStage
-from hanova_spark.model.encoding import encode_out_of_fold, encoder_options
-from hanova_spark.model.prediction import predict
-from hanova_spark.model.training import fit, warn_if_unconverged
+from hanova_spark.model.fitting.cautions import warn_if_unconverged
+from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.questions.prediction import predict
+from hanova_spark.model.questions.target_encoding import encode_out_of_fold, encoder_options
 
-CURE = "Set outputCol to another name."
+REMEDY = "Set outputCol to another name."
 
 
 class HanovaEncoder(
@@ -71,7 +72,9 @@ class HanovaEncoderModel(FittedStage, EncoderParams, MLReadable["HanovaEncoderMo
         if training is not None and not dataset.isStreaming and _is_same(dataset, training):
             return _out_of_fold(self, dataset)
         names = {"prediction": self.getOrDefault("outputCol")}
-        return to_dataframe(predict(self._model, table, names, CURE, None, not dataset.isStreaming))
+        return to_dataframe(
+            predict(self._model, table, names, REMEDY, None, not dataset.isStreaming)
+        )
 
 
 def _is_same(dataset: DataFrame, other: DataFrame) -> bool:
@@ -83,7 +86,7 @@ def _out_of_fold(stage: EncoderParams, dataset: DataFrame) -> DataFrame:
     options = encoder_options(stage._options())
     folds, group, name = map(stage.getOrDefault, ("numFolds", "groupCol", "outputCol"))
     table = _with_order(spark_table(dataset), options.response)
-    return to_dataframe(encode_out_of_fold(table, options, folds, group, name, CURE))
+    return to_dataframe(encode_out_of_fold(table, options, folds, group, name, REMEDY))
 
 
 def _with_order(table: Table, label: str) -> Table:

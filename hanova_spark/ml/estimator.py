@@ -8,12 +8,13 @@ from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable
 from pyspark.sql import DataFrame
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.engines.spark.frame import spark_table
+from hanova_spark.frames.spark.frame import spark_table
 from hanova_spark.ml.model import HanovaModel
 from hanova_spark.ml.params import HanovaParams, naming_params
-from hanova_spark.model.intervals import NEEDS_REML
-from hanova_spark.model.resuming import Checkpoints
-from hanova_spark.model.training import fit, warn_if_unconverged
+from hanova_spark.model.fitting.cautions import warn_if_unconverged
+from hanova_spark.model.fitting.checkpoints import Checkpoints
+from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.questions.intervals import NEEDS_REML
 
 
 class Hanova(

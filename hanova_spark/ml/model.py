@@ -7,15 +7,15 @@ from pyspark.ml.util import MLReadable
 from pyspark.sql import DataFrame
 
 from hanova_spark.core.terms import MAX_GRID_ROWS
-from hanova_spark.engines.spark.frame import SparkFrame, to_dataframe
+from hanova_spark.frames.spark.frame import SparkFrame, to_dataframe
 from hanova_spark.ml.params import OUTPUT_PARAMS, HanovaParams, naming_params
 from hanova_spark.ml.persistence import FittedStage
-from hanova_spark.model.evaluation import evaluate
-from hanova_spark.model.intervals import COLUMNS, Interval
-from hanova_spark.model.prediction import predict
-from hanova_spark.model.tabulation import tabulate
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.questions.intervals import COLUMNS, Interval
+from hanova_spark.model.questions.prediction import predict
+from hanova_spark.model.questions.tabulation import tabulate
 from hanova_spark.report.document import Report, build_report
-from hanova_spark.report.overview import notebook_summary
+from hanova_spark.report.notebook import notebook_summary
 
 
 class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
@@ -46,7 +46,7 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         intervalFor: str = "mean",
     ) -> DataFrame:
         """The estimate, raw mean and weight for each value of ``by``, highest estimate first."""
-        model = self._model.beside(SparkFrame(self._spark.range(0)))
+        model = self._model.moved_to(SparkFrame(self._spark.range(0)))
         by = [by] if isinstance(by, str) else by
         asked = Interval.parse(interval, intervalFor)
         return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix, asked))
@@ -71,12 +71,12 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         if interval is not None:
             params = ("stdErrorCol", "lowerCol", "upperCol")
             names |= dict(zip(COLUMNS, map(self.getOrDefault, params), strict=True))
-        cure = (
+        remedy = (
             "Set predictionCol, cellWeightCol, stdErrorCol, lowerCol or upperCol to another name, "
             "or give explain() a prefix."
         )
         table = self._table(dataset)
         checked = not dataset.isStreaming
         return to_dataframe(
-            predict(self._model, table, names, cure, explain_prefix, checked, interval)
+            predict(self._model, table, names, remedy, explain_prefix, checked, interval)
         )

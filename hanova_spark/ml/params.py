@@ -8,11 +8,11 @@ from typing import Any, ClassVar, Self
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
-from hanova_spark.core import values
+from hanova_spark.core import parsers
 from hanova_spark.core.errors import naming_arguments, suggest
 from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option, Options
-from hanova_spark.core.values import json_safe
-from hanova_spark.model.encoding import NUM_FOLDS
+from hanova_spark.core.parsers import json_safe
+from hanova_spark.model.questions.target_encoding import NUM_FOLDS
 
 _COLUMN_PARAMS = {
     "factors": "factorCols",
@@ -39,7 +39,7 @@ del PARAM_OPTIONS["halfLife"]  # only the update command lets data fade
 
 
 def _column(doc: str, default: str | None) -> Option:
-    return Option("", default, values.name, "", doc)
+    return Option("", default, parsers.name, "", doc)
 
 
 OUTPUT_PARAMS = {

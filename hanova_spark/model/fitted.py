@@ -19,7 +19,7 @@ class Model:
     summary: Summary
     tables: Mapping[str, Frame]  # cells and levels; effects, unless all were skipped; perhaps units
 
-    def beside(self, frame: Frame) -> Model:
+    def moved_to(self, frame: Frame) -> Model:
         """The model with its tables where this frame lives."""
         return Model(self.summary, _Fetched(self.tables, frame))
 

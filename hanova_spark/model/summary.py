@@ -7,15 +7,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
+from hanova_spark.core.mixed.components import component_names
+from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.options import Options
-from hanova_spark.core.reml.components import component_names
-from hanova_spark.core.reml.record import RemlRecord
+from hanova_spark.core.parsers import json_safe
 from hanova_spark.core.terms import Term, term_id
-from hanova_spark.core.values import json_safe
 
 
 @dataclass(frozen=True)
-class LevelRecord:
+class OrderRecord:
     order: int
     skipped: bool
     iterations: int
@@ -48,7 +48,7 @@ class Summary:
     cell_lambda: float
     variances: list[float] | None
     ranks: list[float] | None
-    levels: list[LevelRecord]
+    levels: list[OrderRecord]
     unconverged: list[str]  # the names of the solves that stopped short, if any
     notes: list[str]
     cross_validation: dict[str, Any] | None = None
@@ -59,7 +59,7 @@ class Summary:
     as_of: str | None = None  # the date of the latest, if they have dates
     reml: RemlRecord | None = None
 
-    def terms(self, level: LevelRecord) -> dict[Term, int]:
+    def terms(self, level: OrderRecord) -> dict[Term, int]:
         """A level's terms, each with its number of margins."""
         terms = [term for term in self.options.model_terms if len(term) == level.order]
         return dict(zip(terms, level.margins, strict=True))
@@ -113,7 +113,7 @@ class Summary:
     def from_json(cls, record: Mapping[str, Any]) -> Summary:
         parsed: dict[str, Any] = _known(cls, record) | {
             "options": Options.parse(record["options"]),
-            "levels": [LevelRecord(**_known(LevelRecord, level)) for level in record["levels"]],
+            "levels": [OrderRecord(**_known(OrderRecord, level)) for level in record["levels"]],
             "grand_mean": float(record["grand_mean"]),
             "lambdas": [float(penalty) for penalty in record["lambdas"]],
             "cell_lambda": float(record["cell_lambda"]),

@@ -9,7 +9,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.io.files import is_local_path, local_path, open_files, replace_text
+from hanova_spark.io.filesystems.opening import open_files, replace_text
+from hanova_spark.io.filesystems.paths import is_local_path, local_path
 from hanova_spark.io.source import CATALOG
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.summary import Summary
@@ -86,16 +87,16 @@ def page_of(report: Report) -> str:
 
 
 def require_plotly() -> None:
-    cure = (
+    remedy = (
         "Install it with pip install '.[report]' in a clone of hanova-spark, "
         f"or with pip install 'plotly>={OLDEST_PLOTLY}'."
     )
     try:
         version = import_module("plotly").__version__
     except ImportError:
-        raise _MissingExtra(f"A report needs plotly, which is not installed. {cure}") from None
+        raise _MissingExtra(f"A report needs plotly, which is not installed. {remedy}") from None
     if int(version.partition(".")[0]) < OLDEST_PLOTLY:
-        raise _MissingExtra(f"A report needs a newer plotly than {version}. {cure}")
+        raise _MissingExtra(f"A report needs a newer plotly than {version}. {remedy}")
 
 
 def check_target(path: str, spark: SparkSession | None, inputs: Sequence[str] = ()) -> None:

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from html import escape
 from math import prod
-from typing import Any
 
 from hanova_spark.core.errors import counted
+from hanova_spark.model.fitting.cautions import unconverged_message
 from hanova_spark.model.summary import Summary
-from hanova_spark.model.training import unconverged_message
 from hanova_spark.report.wording import large_count, number, order_title, percent, shortened
 
 
@@ -58,36 +56,6 @@ def facts_table(summary: Summary) -> str:
 
 def cautions(summary: Summary) -> list[str]:
     return [*[unconverged_message(summary)] * bool(summary.unconverged), *summary.notes]
-
-
-def notebook_summary(summary: Summary) -> str:
-    notes = "".join(f"<p>{escape(note)}</p>" for note in cautions(summary))
-    # The classes stop a notebook from reading the text between two dollar signs as a formula.
-    return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><b>HANOVA model of {escape(title(summary))}</b></p>{facts_table(summary)}{notes}"
-        "<p>Call <code>.report()</code> for charts.</p></div>"
-    )
-
-
-class SummaryAboveDiagram:
-    """Puts a fitted model's summary above what scikit-learn shows for an estimator."""
-
-    @property
-    def _repr_html_(self) -> Callable[[], str]:
-        # Like scikit-learn's own, this is absent when the user has asked for text.
-        diagram = super()._repr_html_  # type: ignore[misc]
-        return lambda: self._summary_html() + diagram()
-
-    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
-        bundle = super()._repr_mimebundle_(**options)  # type: ignore[misc]
-        if "text/html" in bundle:
-            bundle["text/html"] = self._summary_html() + bundle["text/html"]
-        return bundle
-
-    def _summary_html(self) -> str:
-        model = getattr(self, "_model", None)
-        return "" if model is None else notebook_summary(model.summary)
 
 
 def _penalties(summary: Summary) -> str:

@@ -12,7 +12,7 @@ from html import escape
 from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
-from hanova_spark import __version__
+from hanova_spark.core.version import VERSION
 from hanova_spark.model.summary import Summary
 from hanova_spark.report import overview
 from hanova_spark.report.charts.drawing import BLUE, FONT, INK, ORANGE, RULE, Chart, Section
@@ -94,7 +94,7 @@ def render(summary: Summary, sections: Sequence[Section]) -> str:
 <nav>{links}</nav>
 </header>
 {body}
-<footer>Made by hanova-spark {__version__}. Point at a chart, or tap it, for its numbers.</footer>
+<footer>Made by hanova-spark {VERSION}. Point at a chart, or tap it, for its numbers.</footer>
 </main>
 <script type="application/json" id="figures">{data}</script>
 <script>{get_plotlyjs()}</script>

@@ -13,12 +13,12 @@ from sklearn.utils import validation
 
 from hanova_spark.core.errors import HanovaError, naming_arguments
 from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Options
-from hanova_spark.core.rows import Table, fold
-from hanova_spark.engines.local.frame import local_table, to_arrow_table
-from hanova_spark.model.encoding import NUM_FOLDS
+from hanova_spark.core.table import Table, casefolded
+from hanova_spark.frames.local.frame import local_table, to_arrow_table
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.intervals import Interval
-from hanova_spark.model.prediction import predict
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.questions.prediction import predict
+from hanova_spark.model.questions.target_encoding import NUM_FOLDS
 
 DEFAULT = Options()
 DEFAULT_ORDER = 2
@@ -145,7 +145,7 @@ def add_column(columns: dict[str, Any], values: Any, original: Any, name: str) -
     validation.check_consistent_length(next(iter(columns.values())), values)
     if isinstance(getattr(original, "name", None), str) and original.name:
         name = original.name
-    while fold(name) in map(fold, columns):
+    while casefolded(name) in map(casefolded, columns):
         name += "_"
     columns[name] = values
     return name

@@ -7,14 +7,19 @@ import numpy as np
 from sklearn.base import TransformerMixin
 from sklearn.utils import validation
 
-from hanova_spark.core import values
+from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Floats
 from hanova_spark.core.options import Option, Options
-from hanova_spark.core.rows import Table
-from hanova_spark.engines.local.frame import LocalFrame, to_arrow_table
-from hanova_spark.model.encoding import NUM_FOLDS, encode_out_of_fold, encoder_options
-from hanova_spark.model.training import fit, warn_if_unconverged
+from hanova_spark.core.table import Table
+from hanova_spark.frames.local.frame import LocalFrame, to_arrow_table
+from hanova_spark.model.fitting.cautions import warn_if_unconverged
+from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.questions.target_encoding import (
+    NUM_FOLDS,
+    encode_out_of_fold,
+    encoder_options,
+)
 from hanova_spark.sklearn.base import (
     DEFAULT,
     DEFAULT_ORDER,
@@ -25,7 +30,9 @@ from hanova_spark.sklearn.base import (
     naming_parameters,
 )
 
-OUTPUT_NAME = Option("output_name", "encoded", values.name, "NAME", "the name of the output column")
+OUTPUT_NAME = Option(
+    "output_name", "encoded", parsers.name, "NAME", "the name of the output column"
+)
 
 
 class HanovaEncoder(TransformerMixin, HanovaEstimator):

@@ -12,14 +12,14 @@ from sklearn.utils import validation
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Floats
 from hanova_spark.core.terms import MAX_GRID_ROWS
-from hanova_spark.engines.local.frame import to_arrow_table
-from hanova_spark.model.evaluation import evaluate
-from hanova_spark.model.intervals import COLUMNS, Interval
-from hanova_spark.model.store import ModelStore
-from hanova_spark.model.tabulation import tabulate
-from hanova_spark.model.training import fit, warn_if_unconverged
+from hanova_spark.frames.local.frame import to_arrow_table
+from hanova_spark.model.fitting.cautions import warn_if_unconverged
+from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.questions.intervals import COLUMNS, Interval
+from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.storage.store import ModelStore
 from hanova_spark.report.document import Report, build_report
-from hanova_spark.report.overview import SummaryAboveDiagram
 from hanova_spark.sklearn.base import (
     DEFAULT,
     DEFAULT_ORDER,
@@ -29,6 +29,7 @@ from hanova_spark.sklearn.base import (
     as_table,
     naming_parameters,
 )
+from hanova_spark.sklearn.display import SummaryAboveDiagram
 
 
 class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 import yaml
 
-from hanova_spark.cli.nightly import STEPS
-from hanova_spark.model.store import ModelStore
+from hanova_spark.cli.commands.nightly import STEPS
+from hanova_spark.model.storage.store import ModelStore
 from tests.helpers import ROOT
 
 

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from hanova_spark.engines.packed import packing
-from hanova_spark.model.store import ModelStore
-from hanova_spark.model.tabulation import tabulate
-from hanova_spark.model.updating import Batch, update
+from hanova_spark.model.fitting.updating import Batch, update
+from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.storage.store import ModelStore
 from hanova_spark.report.document import build_report, page_of
 from tests import dense
 from tests.core.test_lopsided import rmse

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from hanova_spark import HanovaError
-from hanova_spark.core.reml import dense as small
-from hanova_spark.core.reml import fitting, mixed
+from hanova_spark.core.mixed import dense as small
+from hanova_spark.core.mixed import equations, fitting
 from hanova_spark.engines.packed import packing
-from hanova_spark.model import updating
-from hanova_spark.model.intervals import Interval
+from hanova_spark.model.fitting import updating
+from hanova_spark.model.questions.intervals import Interval
 from tests import dense
 from tests.helpers import ABC, DATA, Runner, example_rows, grid, predict_here, random_rows
 
@@ -245,7 +245,7 @@ def test_rebalancing_shortens_the_solves(memory, monkeypatch, caplog):
         caplog.clear()
         fits.append(variances_of(memory.fit(rows, method="reml", tol=1e-6)))
         passes.append(sum(hasattr(record, "tol") for record in caplog.records))
-        monkeypatch.setattr(mixed.RidgeEquations, "update", mixed.Equations.update)
+        monkeypatch.setattr(equations.RidgeEquations, "update", equations.Equations.update)
     assert_allclose(*fits, rtol=0.02, atol=1e-3)
     assert passes[0] < passes[1] / 2
 

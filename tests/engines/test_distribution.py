@@ -13,12 +13,13 @@ from hanova_spark.core import solvers
 from hanova_spark.core.fitting import designs_needed
 from hanova_spark.core.options import Options
 from hanova_spark.core.rows import read_rows
-from hanova_spark.engines import blocks, choice, sql, survey
+from hanova_spark.engines import blocks, choice, sizing
 from hanova_spark.engines.packed import packing
-from hanova_spark.engines.scope import scope
-from hanova_spark.engines.spark import frame, session
-from hanova_spark.engines.spark.frame import spark_table
-from hanova_spark.model import training
+from hanova_spark.engines.sql import engine as sql
+from hanova_spark.frames.scope import scope
+from hanova_spark.frames.spark import frame, session
+from hanova_spark.frames.spark.frame import spark_table
+from hanova_spark.model.fitting import training
 from tests import dense
 from tests.helpers import ABC, Runner, grid, predict_here, random_rows, to_spark
 
@@ -63,7 +64,7 @@ def test_a_level_with_half_of_the_cells_does_not_make_one_large_block(spark):
     df = spark.createDataFrame([(int(a), i % 1000, i // 1000) for i, a in enumerate(levels)], ABC)
     options = Options.parse({"factors": ABC, "response": "c_"})
     rows, counts = read_rows(spark_table(df.withColumn("c_", df.c)), options)
-    found = survey.Survey(rows, counts.used, options)
+    found = sizing.SizeEstimate(rows, counts.used, options)
     split = found.lead_levels_above(packing.split_above(found.cells, 8))
     pieces = packing.Packing(3, (), (), found.lead, 8, split).cut(rows.to_local())
     assert (found.lead, len(split)) == (0, 1)
@@ -138,11 +139,11 @@ def test_nothing_stays_cached_after_success_or_failure(spark, monkeypatch, name)
 @pytest.mark.parametrize(("driver", "expected"), [(1e9, "memory"), (2e5, "blocks"), (1e4, "sql")])
 @scope()
 def test_auto_chooses_an_engine_that_fits_the_driver(spark, monkeypatch, driver, expected):
-    for module in (session, survey):
+    for module in (session, sizing):
         monkeypatch.setattr(module, "driver_bytes", lambda _: driver)
     options = Options.parse({"factors": ABC, "response": "y"})
     rows, counts = read_rows(spark_table(to_spark(spark, random_rows(5, (60, 6, 5)))), options)
-    assert choice.choose(survey.Survey(rows, counts.used, options), options)[0] == expected
+    assert choice.choose(sizing.SizeEstimate(rows, counts.used, options), options)[0] == expected
 
 
 def test_a_pass_that_misses_an_executors_copy_is_run_again(spark, monkeypatch):

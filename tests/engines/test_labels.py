@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from hanova_spark import Hanova
 from hanova_spark.core.expr import column, hashed, uniform
-from hanova_spark.engines.local.values import as_labels
+from hanova_spark.frames.local.conversion import as_labels
 from tests.helpers import Runner
 
 PARIS = dt.timezone(dt.timedelta(hours=1))
@@ -54,7 +54,7 @@ def labels(place, values, tmp_path):
         return as_labels(values).to_pylist()
     from pyarrow import parquet
 
-    from hanova_spark.engines.spark.frame import spark_table
+    from hanova_spark.frames.spark.frame import spark_table
 
     parquet.write_table(pa.table({"x": values}), tmp_path / "x.parquet")
     table = spark_table(place.spark.read.parquet(str(tmp_path / "x.parquet")))

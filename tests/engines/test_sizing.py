@@ -6,8 +6,8 @@ from types import SimpleNamespace
 import pytest
 
 from hanova_spark import HanovaError
-from hanova_spark.engines.spark import session
-from hanova_spark.engines.spark.storage import Checkpoint
+from hanova_spark.frames.spark import session
+from hanova_spark.frames.spark.storage import Checkpoint
 from tests.helpers import ROOT
 
 GB = 2**30

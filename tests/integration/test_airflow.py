@@ -11,8 +11,8 @@ import pytest
 import yaml
 from numpy.testing import assert_allclose
 
-from hanova_spark.cli.nightly import STEPS
-from hanova_spark.model.store import ModelStore
+from hanova_spark.cli.commands.nightly import STEPS
+from hanova_spark.model.storage.store import ModelStore
 from hanova_spark.sklearn import HanovaRegressor
 from tests.cli.test_nightly import sample_job
 from tests.helpers import ROOT

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from hanova_spark.model.store import ModelStore
+from hanova_spark.model.storage.store import ModelStore
 from tests import dense
 from tests.helpers import ABC, EXAMPLE, ROOT, example_answers, example_rows, predict_here
 from tests.integration.conftest import kill_group

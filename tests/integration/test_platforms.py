@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark import Hanova, HanovaEncoder, HanovaModel
-from hanova_spark.core.reml import fitting
+from hanova_spark.core.mixed import fitting
 from hanova_spark.engines import blocks
 from hanova_spark.sklearn import HanovaRegressor
 from tests import dense

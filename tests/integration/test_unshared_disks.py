@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from hanova_spark.cli.main import main
-from hanova_spark.engines.spark.session import task_bytes
-from hanova_spark.model.store import ModelStore
+from hanova_spark.frames.spark.session import task_bytes
+from hanova_spark.model.storage.store import ModelStore
 from tests.helpers import example_rows
 
 pytestmark = pytest.mark.integration

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from hanova_spark.engines.local.frame import to_arrow_table
+from hanova_spark.frames.local.frame import to_arrow_table
 from hanova_spark.io.read_local import read_local
 from hanova_spark.io.source import Source
 

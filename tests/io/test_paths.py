@@ -8,10 +8,10 @@ from pathlib import PureWindowsPath
 
 import pytest
 
-from hanova_spark.io.files import temporary_beside
-from hanova_spark.io.spark_files import HadoopFiles
+from hanova_spark.io.filesystems.hadoop import HadoopFiles
+from hanova_spark.io.filesystems.paths import temporary_sibling
 from hanova_spark.io.write import output_format
-from hanova_spark.model.store import ModelStore
+from hanova_spark.model.storage.store import ModelStore
 from tests.helpers import EXAMPLE, spark_settings
 from tests.io.reading import saved
 
@@ -70,7 +70,7 @@ def test_a_sites_default_file_system_is_known_without_java(hanova, tmp_path, var
     "path", [r"C:\data\model\versions\1.json", r"C:\data/model\1.json", r"\\server\share\1.json"]
 )
 def test_a_draft_on_windows_lies_beside_its_target(path):
-    draft = PureWindowsPath(temporary_beside(path))
+    draft = PureWindowsPath(temporary_sibling(path))
     assert (draft.parent, draft.name[:8]) == (PureWindowsPath(path).parent, ".1.json.")
 
 

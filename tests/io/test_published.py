@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from hanova_spark import HanovaError, HanovaWarning
-from hanova_spark.core import values
-from hanova_spark.model.lookalikes import warn_of_lookalikes
+from hanova_spark.core import parsers
+from hanova_spark.model.fitting.lookalikes import warn_of_lookalikes
 from tests.io.reading import SLOW_ON_SPARK, contents, read, saved
 
 TABLE = "a,b,y\nx,u,1\nz,v,2\n"
@@ -229,12 +229,12 @@ def test_a_comma_in_a_name(hanova, tmp_path):
     ],
 )
 def test_lists_of_names(written, meant):
-    assert values.names(written) == meant
+    assert parsers.names(written) == meant
 
 
 def test_a_name_that_has_its_own_quotes_is_still_found(memory, tmp_path):
     table = read(memory, saved(tmp_path, 'y,"""a"""\n1,x\n'))
-    assert table.find(*values.names('"a"')) == "input_1"
+    assert table.find(*parsers.names('"a"')) == "input_1"
 
 
 def test_labels_that_differ_only_in_width_get_a_warning(place, memory):

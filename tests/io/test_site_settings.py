@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark import Hanova, HanovaModel
-from hanova_spark.model.store import ModelStore
+from hanova_spark.model.storage.store import ModelStore
 from tests import dense
 from tests.helpers import grid, random_rows, spark_settings, to_spark
 

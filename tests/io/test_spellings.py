@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from hanova_spark import HanovaError, HanovaWarning
-from hanova_spark.model.lookalikes import warn_of_lookalikes
+from hanova_spark.model.fitting.lookalikes import warn_of_lookalikes
 from tests.io.reading import SLOW_ON_SPARK, contents, read, saved
 
 

@@ -9,8 +9,8 @@ from hanova_spark import HanovaError
 from hanova_spark.core.folds import deal
 from hanova_spark.core.options import Options
 from hanova_spark.core.rows import read_rows
-from hanova_spark.model.evaluation import evaluate
-from hanova_spark.model.store import ModelStore
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.storage.store import ModelStore
 from hanova_spark.sklearn import HanovaEncoder, HanovaRegressor
 from tests import dense
 from tests.core.test_units import ratings

@@ -10,9 +10,9 @@ from scipy import stats
 
 from benchmarks.coverage import coverage
 from hanova_spark import Hanova, HanovaError, HanovaModel
-from hanova_spark.model.intervals import Interval
-from hanova_spark.model.store import ModelStore
-from hanova_spark.model.tabulation import tabulate
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.storage.store import ModelStore
 from hanova_spark.sklearn import HanovaRegressor
 from tests import dense
 from tests.core.test_reml import TERMS, variances_of

@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark import HanovaError, HanovaWarning
-from hanova_spark.model import prediction
-from hanova_spark.model.evaluation import evaluate
-from hanova_spark.model.tabulation import tabulate
+from hanova_spark.model.questions import prediction
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.questions.tabulation import tabulate
 from tests import dense
 from tests.helpers import ABC, Runner, example_answers, example_rows, predict_here, to_pandas
 
@@ -22,7 +22,7 @@ def model():
 
 @pytest.fixture
 def placed(model, place):
-    return model.beside(place.table(example_rows().head(1)).frame)
+    return model.moved_to(place.table(example_rows().head(1)).frame)
 
 
 def test_explanation_adds_up(model, place):
@@ -117,7 +117,7 @@ def test_complete_table_has_every_cell(placed):
 
 def test_an_empty_margin_averages_over_the_other_factors(memory, place):
     rows = example_rows().query("a != 'a1' or b != 'b2'")
-    model = memory.fit(rows, lambdas=[1, 5], cell_lambda=20).beside(place.table(rows[:1]).frame)
+    model = memory.fit(rows, lambdas=[1, 5], cell_lambda=20).moved_to(place.table(rows[:1]).frame)
     found = to_pandas(tabulate(model, ["b"], {"a": "a1"}, complete=True)).query("weight == 0")
     shares = rows.c.value_counts(normalize=True)
     empty = pd.DataFrame({"a": "a1", "b": "b2", "c": shares.index})

@@ -6,10 +6,10 @@ import shutil
 import pytest
 
 from hanova_spark import HanovaError
-from hanova_spark.io.files import LocalFiles
-from hanova_spark.model import history
-from hanova_spark.model.history import prune
-from hanova_spark.model.store import ModelStore, VersionTaken
+from hanova_spark.io.filesystems.local import LocalFiles
+from hanova_spark.model.storage import history
+from hanova_spark.model.storage.history import prune
+from hanova_spark.model.storage.store import ModelStore, VersionTaken
 from tests.helpers import Runner, example_rows
 
 

@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark import HanovaError
-from hanova_spark.io import parquet
-from hanova_spark.io.files import LocalFiles
-from hanova_spark.model.intervals import Interval
-from hanova_spark.model.store import FORMAT_VERSION, ModelStore
-from hanova_spark.model.training import fit
-from hanova_spark.model.updating import Batch, update
+from hanova_spark.io.columnar import parquet
+from hanova_spark.io.filesystems.local import LocalFiles
+from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.fitting.updating import Batch, update
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.storage.store import FORMAT_VERSION, ModelStore
 from tests.helpers import ABC, DATA, Runner, example_answers, example_rows, predict_here
 
 

@@ -11,9 +11,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from hanova_spark.model.history import prune
-from hanova_spark.model.store import ModelStore
-from hanova_spark.model.updating import Batch, update
+from hanova_spark.model.fitting.updating import Batch, update
+from hanova_spark.model.storage.history import prune
+from hanova_spark.model.storage.store import ModelStore
 from tests import dense
 from tests.core.test_units import OPTIONS, by_the_paper, ratings
 from tests.helpers import ABC, example_answers, example_rows, predict_here, random_rows

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from hanova_spark.model.evaluation import evaluate
+from hanova_spark.model.questions.evaluation import evaluate
 from hanova_spark.report.document import build_report
 from tests.helpers import Runner, grid, random_rows
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hanova_spark.model.evaluation import evaluate
-from hanova_spark.model.intervals import Interval
-from hanova_spark.model.tabulation import tabulate
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.questions.tabulation import tabulate
 from hanova_spark.report import wording
 from hanova_spark.report.document import build_report, page_of
 from tests.helpers import ABC, Runner, random_rows, to_pandas

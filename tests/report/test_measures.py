@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from hanova_spark.engines.scope import scope
+from hanova_spark.frames.scope import scope
 from hanova_spark.report.measures import margins, variation, weights
 from hanova_spark.report.measures.findings import measure
 from tests.helpers import ABC, Runner, random_rows
@@ -78,7 +78,7 @@ def test_the_sample_is_of_real_cells_and_bounded(large):
 def test_the_split_of_a_balanced_table_is_its_analysis_of_variance(memory):
     rows = random_rows(1, (5, 4), filled=1, rows=20, weighted=False)
     rows = pd.concat([rows.assign(y=rows.y + shift) for shift in (-1, 0, 1)], ignore_index=True)
-    split = variation.split_by_level(memory.fit(rows, lambdas=[0, 0]))
+    split = variation.split_by_order(memory.fit(rows, lambdas=[0, 0]))
     a, b, cell = (rows.groupby(list(k)).y.transform("mean") for k in ("a", "b", "ab"))
     mean = rows.y.mean()
     main, pair = ((a - mean) ** 2 + (b - mean) ** 2).sum(), ((cell - a - b + mean) ** 2).sum()
@@ -95,7 +95,7 @@ def test_each_step_gets_the_squares_that_it_removes(memory, lambdas, power):
     weight = rows.w * rows.cell_weight ** (power - 1)
     steps = ["estimate_0", "estimate_1", "estimate_2", "prediction"]
     left = [(weight * (rows.y - rows[step]) ** 2).sum() for step in steps]
-    split = variation.split_by_level(model)
+    split = variation.split_by_order(model)
     fitted = [k for k in (1, 2) if lambdas[k - 1] != "inf"]
     assert split.levels == approx({k: left[k - 1] - left[k] for k in fitted})
     assert split.cell_step == approx(left[2] - left[3])

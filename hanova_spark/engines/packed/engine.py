@@ -15,14 +15,14 @@ import numpy as np
 from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
 from hanova_spark.core.protocol import Frame, Sparse
 from hanova_spark.core.terms import term_id
-from hanova_spark.engines.local.codes import Codes
-from hanova_spark.engines.local.evaluate import Evaluator
-from hanova_spark.engines.local.frame import LocalFrame
-from hanova_spark.engines.local.matrices import symmetric
-from hanova_spark.engines.packed import work
-from hanova_spark.engines.packed.families import Families
+from hanova_spark.engines.matrices import symmetric
+from hanova_spark.engines.packed import tasks
 from hanova_spark.engines.packed.packing import Block, Packing
 from hanova_spark.engines.packed.passes import KEPT, Context, Layout, Output, Stored
+from hanova_spark.engines.packed.preconditioner import Preconditioner
+from hanova_spark.frames.local.codes import Codes
+from hanova_spark.frames.local.evaluate import Evaluator
+from hanova_spark.frames.local.frame import LocalFrame
 
 
 @dataclass(frozen=True)
@@ -49,10 +49,10 @@ class PackedEngine(ABC):
         self._first_blocks: dict[Design, Codes] = {}
         self._shared_terms: dict[Design, Codes] = {}
         self._margin_columns: dict[Design, dict[str, Codes]] = {}
-        self._families: dict[Design, Families] = {}
+        self._preconditioners: dict[Design, Preconditioner] = {}
 
         parts = [f"margins_{number}" for number in range(len(packing.designs))]
-        census = self._reduce(work.Census(len(parts)), Reads(parts), ["min", "min"])
+        census = self._reduce(tasks.Census(len(parts)), Reads(parts), ["min", "min"])
         order = np.argsort(census.positions)
         keys, (terms, first_blocks) = census.positions[order], census.sums[order].T.astype(np.int64)
         for number, design in enumerate(packing.designs):
@@ -85,7 +85,7 @@ class PackedEngine(ABC):
     def _frame(
         self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
     ) -> Frame:
-        """Run the task on every block, and join the results into one lasting frame."""
+        """Run the task on every block, and join the results into one frame that outlives the fit."""
 
     def margin_counts(self, design: Design) -> list[int]:
         return self._counts[design]
@@ -107,7 +107,7 @@ class PackedEngine(ABC):
         if far := [*scatters, *far_keep, *far_totals]:
             context, reads = self._context(far, held)
             hows = [scatter.detail.how for scatter in scatters for _ in range(scatter.width)]
-            step = work.Step(context, scatters, far_keep, far_totals)
+            step = tasks.Step(context, scatters, far_keep, far_totals)
             reduced = self._reduce(step, reads, hows, names if far_keep else ())
             scattered |= self._assemble(scatters, reduced)
             remote = reduced.remote
@@ -142,7 +142,7 @@ class PackedEngine(ABC):
         (sums,), _ = self.run(keep=[design.margin_sums(values)])
         size = self._layouts[design].driver_rows
         context, reads = self._context([design.margin_sums(weights)])
-        entries = self._reduce(work.Gram(context, design, weights), reads, ["sum"] * weights.width)
+        entries = self._reduce(tasks.Gram(context, design, weights), reads, ["sum"] * weights.width)
         i, j = np.divmod(entries.positions, size)
         return [symmetric(i, j, own, size) for own in entries.sums.T], sums.detail.held[:, 0]
 
@@ -150,7 +150,7 @@ class PackedEngine(ABC):
         gathers = {name: design @ value for name, value in values.items()}
         context, reads = self._context(list(gathers.values()))
         parts = [*reads.parts, "labels", f"margins_{self._layouts[design].number}"]
-        task = work.MarginRows(context, design, gathers, self._first_blocks[design])
+        task = tasks.MarginRows(context, design, gathers, self._first_blocks[design])
         columns = ["term", *self.packing.labels, *values]
         return self._frame(task, Reads(sorted(set(parts)), reads.stored), columns)
 
@@ -158,21 +158,23 @@ class PackedEngine(ABC):
         values = {name: column(name) for name in self.packing.numbers} | values
         context, reads = self._context(list(values.values()))
         reads = Reads([*reads.parts, "labels"], reads.stored)
-        return self._frame(work.CellRows(context, values), reads, [*self.packing.labels, *values])
+        return self._frame(tasks.CellRows(context, values), reads, [*self.packing.labels, *values])
 
     def _rebalanced(self, moves: Expr) -> Expr:
         design = moves.design
         assert design is not None
-        if design not in self._families:
+        if design not in self._preconditioners:
             layout = self._layouts[design]
             parts = ["labels", f"index_{layout.number}", f"margins_{layout.number}"]
-            task = work.MarginLabels(Context({design: layout}, {}), design)
+            task = tasks.MarginLabels(Context({design: layout}, {}), design)
             hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
             for rows, found in self._reduce(task, Reads(parts), []).notes.values():
                 hashes[rows] = found
-            self._families[design] = Families(design, self._margin_column(design, "term"), hashes)
+            self._preconditioners[design] = Preconditioner(
+                design, self._margin_column(design, "term"), hashes
+            )
         residual = self._held(design, {}).full(moves.args[0])
-        held = self._families[design].rebalance(residual, moves.detail)
+        held = self._preconditioners[design].rebalance(residual, moves.detail)
         return stored(Stored(next(self._names), held), moves)
 
     def _on_driver(self, expr: Expr) -> bool:
@@ -213,7 +215,7 @@ class PackedEngine(ABC):
             pieces = [{"term": self._shared_terms[design], "key": layout.shared_keys}]
             if layout.owned_starts is not None:
                 part = f"margins_{layout.number}"
-                pieces += self._reduce(work.OwnedMargins(part), Reads([part]), []).notes.values()
+                pieces += self._reduce(tasks.OwnedMargins(part), Reads([part]), []).notes.values()
             self._margin_columns[design] = {
                 each: np.concatenate([piece[each] for piece in pieces]) for each in pieces[0]
             }

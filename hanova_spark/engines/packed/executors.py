@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hanova_spark.engines.local.frame import LocalFrame
+from hanova_spark.engines.packed.disk_copies import MISSED, DiskCopies
 from hanova_spark.engines.packed.packing import Block, Packing
 from hanova_spark.engines.packed.passes import KEPT, Output, reduce_by_position
-from hanova_spark.engines.packed.shelf import MISSED, Shelf
+from hanova_spark.frames.local.frame import LocalFrame
 
 Batches = Iterable[pa.RecordBatch]
 
@@ -46,7 +46,7 @@ def pack_blocks(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
 
 def run_task(
     task: Callable[[Block], Output],
-    shelf: Shelf,
+    copies: DiskCopies,
     hows: Sequence[str],
     keeps: Sequence[str],
     batches: Batches,
@@ -56,7 +56,7 @@ def run_task(
     schema = output_schema(len(hows), keeps)
     partial = []
     for block in _rows(batches):
-        if not shelf.fill(block):
+        if not copies.fill(block):
             yield _padded(_row(block["number"], note=MISSED), schema)
             continue
         output = task(block)
@@ -68,8 +68,8 @@ def run_task(
     yield _padded(pa.record_batch({"position": positions, **columns}), schema)
 
 
-def clear_shelf(shelf: Shelf, batches: Batches) -> Iterator[pa.RecordBatch]:
-    shelf.clear()
+def clear_copies(copies: DiskCopies, batches: Batches) -> Iterator[pa.RecordBatch]:
+    copies.clear()
     yield from batches
 
 

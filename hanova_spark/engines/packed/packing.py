@@ -17,9 +17,9 @@ from numpy.typing import NDArray
 
 from hanova_spark.core.expr import Design, column, hashed, labels_key
 from hanova_spark.core.terms import label_columns, term_id
-from hanova_spark.engines.local.codes import Codes, codes_of, compact, group
-from hanova_spark.engines.local.frame import LocalFrame
-from hanova_spark.engines.local.hashing import hash_integers, hash_text
+from hanova_spark.frames.local.codes import Codes, codes_of, compact, group
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.frames.local.hashing import hash_integers, hash_text
 
 # A block's parts, by name. A pass fetches only those that it reads.
 Block: TypeAlias = dict[str, Any]

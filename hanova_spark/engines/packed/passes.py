@@ -12,10 +12,10 @@ from scipy import sparse
 
 from hanova_spark.core.expr import Design, Expr, Floats, find
 from hanova_spark.core.terms import term_id
-from hanova_spark.engines.local.codes import Codes, from_codes
-from hanova_spark.engines.local.evaluate import Evaluator
-from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.packed.packing import Block, Index
+from hanova_spark.frames.local.codes import Codes, from_codes
+from hanova_spark.frames.local.evaluate import Evaluator
+from hanova_spark.frames.local.frame import LocalFrame
 
 KEPT = "kept_"  # how the names of kept values start
 REDUCERS = {"sum": np.add, "min": np.minimum}

@@ -10,7 +10,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from hanova_spark.core.errors import counted
-from hanova_spark.model.evaluation import BAND_EDGES
+from hanova_spark.model.questions.evaluation import BAND_EDGES
 from hanova_spark.model.summary import Summary
 from hanova_spark.report import wording
 from hanova_spark.report.charts.drawing import (

@@ -45,7 +45,7 @@ def sparsity(findings: Findings) -> Section:
 def variation(findings: Findings) -> Section:
     heading, response = "What makes a difference", shortened(findings.summary.options.response)
     split = (
-        _by_level(findings.summary, findings.split)
+        _by_order(findings.summary, findings.split)
         if findings.split
         else _by_term(findings.summary)
     )
@@ -108,7 +108,7 @@ def _cell_weights(findings: Findings) -> Chart:
     return Chart("cell_weights", "How much data a cell has", reading, figure)
 
 
-def _by_level(summary: Summary, split: Split) -> Chart:
+def _by_order(summary: Summary, split: Split) -> Chart:
     within = "rows" if summary.options.unit is None else "units"
     parts = [(wording.order_title(order), squares, BLUE) for order, squares in split.levels.items()]
     if split.cell_step is not None:

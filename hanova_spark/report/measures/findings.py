@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.errors import counted
 from hanova_spark.core.terms import Term
-from hanova_spark.engines.scope import scope
+from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.summary import Summary
 from hanova_spark.report.measures.margins import Grid, Ranking, interaction_grid, rank_levels
-from hanova_spark.report.measures.variation import Split, split_by_level, term_sizes
+from hanova_spark.report.measures.variation import Split, split_by_order, term_sizes
 from hanova_spark.report.measures.weights import Band, Sample, sample_cells, weight_bands
 
 log = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ def measure(model: Model) -> Findings:
         sums = model.tables["cells"].totals(weight=n, offsets=n * (y - summary.grand_mean))
         raw_mean = summary.grand_mean + sums["offsets"] / sums["weight"]
         samples, sizes = sample_cells(model, bands), term_sizes(model)
-        split = None if summary.reml else split_by_level(model)
+        split = None if summary.reml else split_by_order(model)
         log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))
         rankings = [rank_levels(model, factor) for factor in summary.options.factors]
         strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]

@@ -10,11 +10,11 @@ from typing import Any
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import add_up, column, has_label
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.rows import input_columns
+from hanova_spark.core.table import input_columns
 from hanova_spark.core.terms import Term, label_columns
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.intervals import Interval
-from hanova_spark.model.tabulation import tabulate
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.questions.tabulation import tabulate
 from hanova_spark.report.measures.variation import effects_of
 
 SHOWN_WHOLE = 24  # a factor with more levels shows only its ends

@@ -10,7 +10,7 @@ from hanova_spark.core.expr import Expr, as_expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, label_columns, term_id
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.prediction import look_up
+from hanova_spark.model.questions.prediction import look_up
 from hanova_spark.model.summary import Summary
 
 SHORTLIST = 15  # terms of each kind, single factors and interactions, that are measured in full
@@ -34,7 +34,7 @@ class Split:
         return explained + self.between_cells + self.within_cells
 
 
-def split_by_level(model: Model) -> Split | None:
+def split_by_order(model: Model) -> Split | None:
     """For the paper's method. None if the response does not vary."""
     summary = model.summary
     weight = n**summary.options.weight_power

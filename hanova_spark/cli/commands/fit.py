@@ -1,0 +1,68 @@
+"""Fit a model to a table of factors and a response.
+
+Every combination of the factors is a cell. The penalties are estimated, so nothing needs tuning:
+
+    hanova fit ratings.csv --factors zip,cuisine,price --response rating --model model
+"""
+
+from __future__ import annotations
+
+import logging
+from functools import partial
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from hanova_spark.cli import publishing
+from hanova_spark.cli.arguments import INPUT, MODEL, READING
+from hanova_spark.cli.commands.show import describe
+from hanova_spark.cli.runtime import Runtime
+from hanova_spark.core.options import OPTIONS, Options
+
+if TYPE_CHECKING:
+    from hanova_spark.model.fitted import Model
+    from hanova_spark.model.fitting.checkpoints import Checkpoints
+
+log = logging.getLogger(__name__)
+
+USAGE = "INPUT --factors A,B,C --response COLUMN --model DIR [options]"
+ARGUMENTS = {
+    "files": (INPUT, MODEL),
+    "reading": READING,
+    "the model": tuple(OPTIONS.values()),
+    "saving": (publishing.BATCH_ID, *publishing.SAVING),
+}
+
+
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
+    from hanova_spark.model.fitting.training import fit
+    from hanova_spark.model.fitting.updating import Batch, with_batch
+    from hanova_spark.model.storage.store import ModelStore
+
+    options = options_of(args)
+    spark = runtime.spark_if_needed([args.input], [args.model, args.checkpoint])
+    store = ModelStore(args.model, spark)
+    store.check_writable()
+    before = max(store.numbers(), default=0)
+
+    def fit_input(checkpoints: Checkpoints | None) -> Model:
+        model = fit(runtime.read(args.input, factors=options.factors), options, checkpoints)
+        return with_batch(model, Batch(args.batch_id, args.date))
+
+    model, number = publishing.fit_and_save(
+        fit_input,
+        partial(store.save, action="fit"),
+        publishing.checkpoints_of(args, runtime),
+        args.allow_unconverged,
+    )
+    if number != before + 1:
+        log.warning(
+            "Another writer published version %d while this fit ran. This fit replaces it, and "
+            "lacks any batch that it added. See 'hanova versions'.",
+            number - 1,
+        )
+    print(describe(model.summary))
+    return publishing.published(store, number, model, args.keep)
+
+
+def options_of(args: SimpleNamespace) -> Options:
+    return Options.parse({name: getattr(args, name) for name in OPTIONS})

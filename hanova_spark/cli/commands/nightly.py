@@ -1,0 +1,67 @@
+"""Run one step of the nightly pipeline, as the Airflow DAG does.
+
+    check      the day's rows can be read, are valid, and are enough
+    candidate  fit a first model, or update the published one, in the work folder
+    gate       compare the candidate with the published model on held-out rows
+    publish    make a candidate that passed the new version of the model
+    score      predict with the published model
+
+Every step can be repeated. {date} in a path stands for the date:
+
+    hanova nightly gate --conf conf/nightly.yaml --date 2013-01-02
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import Any
+
+from hanova_spark.cli import publishing
+from hanova_spark.cli.arguments import MODEL, NO_FORMULA_GUARD, READING, REQUIRED
+from hanova_spark.cli.runtime import Runtime
+from hanova_spark.core import parsers
+from hanova_spark.core.options import OPTIONS, Option
+
+STEPS = ("check", "candidate", "gate", "publish", "score")
+PATHS = (
+    Option("batch", REQUIRED, parsers.name, "PATH", "the day's rows"),
+    Option("holdout", REQUIRED, parsers.name, "PATH", "trusted rows that no batch contains"),
+    Option("to_score", REQUIRED, parsers.name, "PATH", "the rows to predict"),
+    Option("scores", REQUIRED, parsers.name, "PATH", "where their predictions go"),
+    Option("work", REQUIRED, parsers.name, "DIR", "for candidates, checkpoints and summaries"),
+    MODEL,
+)
+USAGE = "STEP --conf FILE --date YYYY-MM-DD"
+ARGUMENTS = {
+    "the run": (
+        Option("step", REQUIRED, parsers.one_of(*STEPS), "STEP", ", ".join(STEPS)),
+        replace(publishing.DATE, default=REQUIRED, help="the day, which is also the batch's id"),
+        *PATHS,
+        NO_FORMULA_GUARD,
+        publishing.KEEP,
+    ),
+    "reading": READING,
+    "the checks": (
+        Option("min_rows", 1, parsers.whole(1), "N", "the fewest usable rows in a batch"),
+        Option(
+            "max_rmse_ratio",
+            1.02,
+            parsers.positive,
+            "R",
+            "the most that the candidate's held-out RMSE may be, over the published model's",
+        ),
+    ),
+    "the first fit": tuple(OPTIONS.values()),
+}
+
+
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
+    from hanova_spark.nightly.steps import Night
+
+    for option in PATHS:
+        setattr(args, option.name, getattr(args, option.name).replace("{date}", str(args.date)))
+    args.summary = args.summary or f"{args.work}/{args.date}/{args.step}.json"
+    reads = [args.batch, args.holdout, args.to_score, args.model]
+    runtime.spark_if_needed(reads, [args.scores, args.work])
+    return Night(args, runtime).run(args.step)

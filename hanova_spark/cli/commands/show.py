@@ -1,0 +1,107 @@
+"""Describe a model: its penalties, its variances and how each level converged.
+
+hanova show --model model --json
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+from hanova_spark.cli.arguments import JSON, MODEL, VERSION
+from hanova_spark.cli.console import aligned, shown
+from hanova_spark.cli.runtime import Runtime
+from hanova_spark.core.errors import counted
+
+if TYPE_CHECKING:
+    from hanova_spark.model.summary import Summary
+
+USAGE = "--model DIR [--json]"
+ARGUMENTS = {"arguments": (MODEL, VERSION, JSON)}
+
+
+def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
+    from hanova_spark.model.storage.store import ModelStore
+
+    store = ModelStore(args.model, runtime.spark_if_needed([], [args.model]))
+    version = store.whole_version(args.model_version)
+    record = version.summary.to_json() | {"version": version.number}
+    print(json.dumps(record, indent=2, allow_nan=False) if args.json else describe(version.summary))
+    return record
+
+
+def describe(summary: Summary) -> str:
+    options = summary.options
+    factors = " × ".join(f"{name} ({summary.factor_levels[name]:,})" for name in options.factors)
+    facts: list[list[Any]] = [
+        ["Table", f"{options.response} by {factors}"],
+        ["Data", f"{counted(summary.rows, 'row')} in {counted(summary.cells, 'cell')}"],
+        ["Engine", f"{summary.engine}, with the {options.solver} solver"],
+        ["Grand mean", summary.grand_mean],
+    ]
+    if summary.rows_missing_response:
+        facts.append(
+            ["Left out", f"{counted(summary.rows_missing_response, 'row')} with no response"]
+        )
+    if options.unit is None:
+        noise = summary.noise_variance
+        facts.append(["Noise variance", "unknown" if noise is None else noise])
+    else:
+        facts.append(["Units", f"{shown(summary.units)} of {options.unit}"])
+        facts.append(["Unit variance", summary.unit_variance])
+        facts.append(["Rating variance", summary.rating_variance])
+
+    sections = [aligned(facts, text_columns=2), _terms(summary) or _steps(summary)]
+    if summary.cross_validation:
+        sections.append(_curves(summary.cross_validation))
+    if summary.notes:
+        sections.append("\n".join(summary.notes))
+    return "\n\n".join(sections)
+
+
+def _terms(summary: Summary) -> str | None:
+    if summary.reml is None or summary.components is None:
+        return None
+    rows = [[each.name, each.sd, f"{each.share:.1%}"] for each in summary.components]
+    outcome = "did NOT CONVERGE in" if summary.unconverged else "converged in"
+    held = counted(len(summary.reml.mean_errors), "draw")
+    held = "exact errors" if summary.reml.exact_errors else held
+    return (
+        f"{aligned([['Term', 'Standard deviation', 'Share of variance'], *rows], text_columns=1)}\n"
+        f"REML {outcome} {counted(len(summary.reml.moves), 'round')}, and the model holds "
+        f"{held} for intervals."
+    )
+
+
+def _steps(summary: Summary) -> str:
+    steps: list[list[Any]] = [["Step", "Outcome", "Penalty", "Coefficients", "Iterations"]]
+    for level, penalty in zip(summary.levels, summary.lambdas, strict=True):
+        outcome = (
+            "skipped" if level.skipped else "converged" if level.converged else "NOT CONVERGED"
+        )
+        size = 0 if level.skipped else sum(level.margins)
+        steps.append([f"level {level.order}", outcome, penalty, size, level.iterations])
+    if summary.options.has_cell_step:
+        outcome, size = ("closed form", summary.cells) if summary.has_cell_step else ("skipped", 0)
+        steps.append(["cell step", outcome, summary.cell_lambda, size, None])
+    return aligned(steps, text_columns=2)
+
+
+def _curves(search: Mapping[str, Any]) -> str:
+    rows: list[list[Any]] = [["Cross-validation", "", "Penalty", "Held-out RMSE of cell means"]]
+    for step, tried, losses in zip(
+        *(search[k] for k in ("steps", "candidates", "losses")), strict=True
+    ):
+        best = losses.index(min(losses))
+        for i in sorted(range(len(tried)), key=lambda i: float(tried[i])):
+            remark = ", ".join(["automatic"] * (i == 0) + ["best"] * (i == best))
+            rows.append([step, remark, float(tried[i]), losses[i] ** 0.5])
+    verdict = "the automatic" if search["kept_automatic"] else "the searched"
+    return (
+        f"{aligned(rows, text_columns=2)}\n"
+        f"Over {search['folds']} folds, the searched penalties scored "
+        f"{shown(search['searched_loss'] ** 0.5)} and the automatic ones "
+        f"{shown(search['automatic_loss'] ** 0.5)}, so {verdict} ones were kept."
+    )

@@ -1,0 +1,65 @@
+"""The hierarchy: each level is fitted to what the levels below it left, and shrunk toward them.
+
+Level k minimises  Σ n (y − μ)² + λ_k Σ (μ − μ⁽ᵏ⁻¹⁾)²  over the observed cells, with
+μ = μ⁽ᵏ⁻¹⁾ + Zδ. Its normal equations are  Z' diag(n + λ_k) Z δ = Z' n (y − μ⁽ᵏ⁻¹⁾).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hanova_spark.core.cells import CellTable, y
+from hanova_spark.core.expr import Design, Expr, Operand
+from hanova_spark.core.options import Options
+from hanova_spark.core.solvers import SOLVERS, Equations, Solution, Stopping
+
+
+@dataclass(frozen=True)
+class Level:
+    name: str
+    design: Design
+    penalty: float
+    weight: Expr  # each cell's n
+
+
+def factor_design(options: Options) -> Design:
+    """One term for each factor, whose margins are the known levels."""
+    return Design(tuple((factor,) for factor in range(len(options.factors))))
+
+
+def order_designs(options: Options) -> list[Design]:
+    """The terms of each order from 1 to K. With --terms, an order may have none."""
+    return [
+        Design(tuple(term for term in options.model_terms if len(term) == order))
+        for order in range(1, options.order + 1)
+    ]
+
+
+def level_equations(Z: Design, n: Expr, residual: Expr, penalty: Operand) -> Equations:
+    # The penalty runs over observed cells only, and a fold may hold out the whole of a cell.
+    return Equations(Z, weight=n + penalty * (n > 0), values=n * residual)
+
+
+def cell_step(n: Expr, residual: Expr, penalty: Operand) -> Expr:
+    """The last level has one coefficient for each cell, so it has a closed form."""
+    return n * residual / (n + penalty)
+
+
+def fit_levels(
+    cells: CellTable, levels: Sequence[Level], options: Options
+) -> tuple[list[Solution | None], Expr]:
+    """Each level's solution, or None where it is skipped. Also returns y − μ⁽ᴷ⁾."""
+    solve = SOLVERS[options.solver]
+    residual = y - cells.mean
+    solutions = []
+    for level in levels:
+        Z, solution = level.design, None
+        if Z.terms and level.penalty < math.inf:
+            equations = level_equations(Z, level.weight, residual, level.penalty)
+            stopping = Stopping(level.name, options.tol, options.max_iter)
+            solution = solve(cells.engine, equations, stopping)
+            residual = residual - Z @ solution.delta
+        solutions.append(solution)
+    return solutions, residual

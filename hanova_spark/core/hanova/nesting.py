@@ -1,0 +1,102 @@
+"""Which factors lie below which, found from the cells."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import permutations
+
+import numpy as np
+
+from hanova_spark.core.cells import n
+from hanova_spark.core.expr import Floats, uniform
+from hanova_spark.core.hanova.levels import factor_design, order_designs
+from hanova_spark.core.options import Options
+from hanova_spark.core.protocol import Engine
+from hanova_spark.core.terms import Term, term_id
+
+FINER = 1.1  # a child has this many times its parent's levels; closer factors are aliases
+MOST_PARENTS = 4  # for each child on average; beyond this, straddling is not worth measuring
+MOST_STRADDLING = 0.25
+
+# A factor of many levels with few cells each is fitted after the much coarser ones, crossed or
+# not. Under one penalty, their strong effects would leave its noise unshrunk.
+SPARSE_LEVELS = 50
+SPARSE_CELLS_PER_LEVEL = 4
+SPARSE_FINER = 4
+
+Pair = tuple[int, int]  # a parent and its child
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """Each set holds those before it."""
+
+    exact: frozenset[Pair] = frozenset()  # every child has one parent
+    nested: frozenset[Pair] = frozenset()  # a few may straddle parents
+    below: frozenset[Pair] = frozenset()  # or the child is crossed with the parent, but sparse
+    margins: Mapping[Term, int] = field(default_factory=dict)
+
+
+def with_ancestors(term: Term, pairs: frozenset[Pair]) -> set[int]:
+    factors = set(term)
+    while parents := {parent for parent, child in pairs if child in factors} - factors:
+        factors |= parents
+    return factors
+
+
+def find_nesting(engine: Engine, options: Options) -> Nesting:
+    """Given penalties or terms refer to the levels by order, so nothing is sought for them."""
+    if not options.adapts_to_table or options.terms is not None or len(options.factors) == 1:
+        return Nesting()
+    margins = {
+        term: count
+        for Z in order_designs(options)
+        for term, count in zip(Z.terms, engine.margin_counts(Z), strict=True)
+    }
+    levels = [margins[factor,] for factor in range(len(options.factors))]
+
+    def may_nest(parent: int, child: int) -> bool:
+        pairs = margins.get((min(parent, child), max(parent, child)), 0)  # unknown at order 1
+        is_filled = pairs == levels[parent] * levels[child]
+        is_finer = levels[parent] > 1 and levels[child] >= FINER * levels[parent]
+        is_near = pairs < MOST_PARENTS * levels[child]
+        return is_finer and is_near and not is_filled
+
+    candidates = [pair for pair in permutations(range(len(levels)), 2) if may_nest(*pair)]
+    if not candidates:
+        return Nesting()
+    parents = sorted({parent for parent, _ in candidates})
+    shares, cells = _straddling(engine, parents, options)
+    straddling = {(p, child): shares[child, parents.index(p)] for p, child in candidates}
+
+    def is_sparse(parent: int, child: int) -> bool:
+        has_many = levels[child] >= max(SPARSE_LEVELS, SPARSE_FINER * levels[parent])
+        return (
+            has_many and cells < min(SPARSE_CELLS_PER_LEVEL, 0.75 * levels[parent]) * levels[child]
+        )
+
+    exact = frozenset(pair for pair in candidates if straddling[pair] < 1e-12)
+    nested = frozenset(pair for pair in candidates if straddling[pair] <= MOST_STRADDLING)
+    below = nested | {pair for pair in candidates if is_sparse(*pair)}
+    return Nesting(exact, nested, below, margins)
+
+
+def _straddling(engine: Engine, parents: list[int], options: Options) -> tuple[Floats, int]:
+    """For each factor and parent, the share of the parent's variation within the factor's levels.
+
+    Each level of a parent draws a number, so this is a ratio of variances: 0 if the factor is
+    nested in the parent, and near 1 if the two are crossed. A level counts by its cells, and
+    within it a cell counts by its weight, so that stray rows matter little. Also counts the cells.
+    """
+    Z = factor_design(options)
+    ids = np.array([term_id((parent,)) for parent in parents], float)
+    u = Z @ ((uniform(Z.key, -4) - 0.5) * Z.term.equals(ids))
+    cells, weight = Z.margin_sums(1.0), Z.margin_sums(n)
+    mean, square = Z.margin_sums(n * u) / weight, Z.margin_sums(n * u * u) / weight
+    sums = [Z.term_sums(cells * each) for each in (mean, square, square - mean**2)]
+    *totals, counts = engine.run(totals=[*sums, Z.term_sums(cells)])[1]
+    first, second, within = (total.reshape(len(Z.terms), -1) / counts[0] for total in totals)
+    overall = second - first**2
+    shares = np.divide(within, overall, out=np.ones_like(within), where=overall > 0)
+    return shares, round(counts[0])

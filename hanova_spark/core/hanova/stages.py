@@ -1,0 +1,92 @@
+"""The order in which terms are fitted. A stage is one solve with one penalty.
+
+Without nesting, the stages are the paper's levels. With it, a level is cut into stages by how deep
+its terms lie, so that a parent takes its whole effect before its children take what is left.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hanova_spark.core.expr import Design
+from hanova_spark.core.hanova.levels import order_designs
+from hanova_spark.core.hanova.nesting import Nesting, Pair, with_ancestors
+from hanova_spark.core.options import Options
+from hanova_spark.core.terms import Term, maximal
+
+
+@dataclass(frozen=True)
+class Stage:
+    name: str  # such as "level 1" or "level 1 (zip)"
+    order: int
+    design: Design  # what it fits
+    span: Design  # spans its terms and those of every earlier stage
+
+
+@dataclass(frozen=True)
+class Schedule:
+    stages: tuple[Stage, ...]
+    is_nested: bool = False
+    notes: tuple[str, ...] = ()
+
+
+def schedule_by_order(options: Options) -> Schedule:
+    def span(order: int) -> Design:
+        return Design(maximal([term for term in options.model_terms if len(term) <= order]))
+
+    designs = enumerate(order_designs(options), 1)
+    return Schedule(tuple(Stage(f"level {order}", order, Z, span(order)) for order, Z in designs))
+
+
+def schedule_stages(options: Options, nesting: Nesting) -> Schedule:
+    if not nesting.below:
+        return schedule_by_order(options)
+    children = {child for _, child in nesting.below}
+    groups: dict[tuple[int, int], list[Term]] = {}
+    for term in options.model_terms:
+        depth = len(with_ancestors(term, nesting.below) & children)
+        groups.setdefault((len(term), depth), []).append(term)
+
+    def size(order: int, depth: int) -> int:
+        """That of the largest term in this group or in one that must precede it."""
+        earlier = [own for (k, d), own in groups.items() if k <= order and d <= depth]
+        return max(nesting.margins[term] for own in earlier for term in own)
+
+    stages: list[Stage] = []
+    earlier_terms: list[Term] = []
+    for order, depth in sorted(groups, key=lambda group: (size(*group), *group)):
+        own = groups[order, depth]
+        shown = ", ".join([*map(options.term_name, own[:3]), *["…"] * (len(own) > 3)])
+        # As a level refits the levels below it, a stage refits the terms that its own do not span.
+        design = _spanning(own, earlier_terms, nesting.nested)
+        span = _spanning([], [*earlier_terms, *own], nesting.exact)
+        stages.append(Stage(f"level {order} ({shown})", order, design, span))
+        earlier_terms += own
+    return Schedule(tuple(stages), True, tuple(_notes(options, nesting)))
+
+
+def _spanning(kept: Sequence[Term], others: Sequence[Term], pairs: frozenset[Pair]) -> Design:
+    """The kept terms, and those of the others whose margins are not unions of another term's."""
+    reach = {term: with_ancestors(term, pairs) for term in [*kept, *others]}
+    chosen = list(kept)
+    for term in sorted(others, key=lambda term: -len(reach[term])):
+        if not any(reach[term] <= reach[other] for other in chosen):
+            chosen.append(term)
+    return Design(tuple(sorted(chosen, key=lambda term: (len(term), term))))
+
+
+def _notes(options: Options, nesting: Nesting) -> list[str]:
+    names, notes = options.sorted_factors, []
+    relations = {
+        "is nested in {}": nesting.exact,
+        "is nested in {} with a few exceptions": nesting.nested - nesting.exact,
+        "has few cells for each level, and far more levels than {}": nesting.below - nesting.nested,
+    }
+    for child in sorted({child for _, child in nesting.below}, key=lambda c: nesting.margins[c,]):
+        for relation, pairs in relations.items():
+            if parents := [repr(names[parent]) for parent, own in sorted(pairs) if own == child]:
+                told = relation.format(" and ".join(parents))
+                them = "them" if len(parents) > 1 else "that factor"
+                notes.append(f"The factor {names[child]!r} {told}, so it is fitted after {them}.")
+    return notes

@@ -1,0 +1,154 @@
+"""The mixed model at given variances:
+
+    y = μ + Σ b_J + c + e,    b_J ~ N(0, v_J),    c ~ N(0, v_cell),    e ~ N(0, σ²/n)
+
+The last two fold into the weights W = 1/(v_cell + σ²/n), and the effects solve
+
+    (Z'WZ + diag(1/v)) b = Z'W y
+
+μ is the coefficient of a term with no factors and no ridge. The variances are held in one array:
+those of the terms, then v_cell, then σ².
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from hanova_spark.core.cells import key
+from hanova_spark.core.expr import Design, Expr, Floats, Operand, signs, stack
+from hanova_spark.core.mixed.dense import DenseInverse
+from hanova_spark.core.options import Options
+from hanova_spark.core.protocol import Engine
+from hanova_spark.core.solvers import Convergence, Equations, Stopping, conjugate_gradients
+
+CELL, NOISE = -2, -1  # places among the variances
+
+
+def joint_design(options: Options) -> Design:
+    """μ and the terms. A term of all the factors is the cell term, which needs no columns."""
+    factors = len(options.factors)
+    return Design(((), *(term for term in options.model_terms if len(term) < factors)))
+
+
+@dataclass(frozen=True)
+class Response:
+    """Columns of the form Z·effects + rest. Where the effects are known, a solve starts at them."""
+
+    effects: Expr
+    rest: Expr
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Draws of ±1 for each margin, for each cell's effect and for each cell's noise."""
+
+    margins: Expr
+    cells: Expr
+    noise: Expr
+
+    @classmethod
+    def numbered(cls, Z: Design, numbers: Iterable[int], seed: int) -> Draws:
+        numbers = list(numbers)
+        keys = enumerate((Z.key, key, key))
+        return cls(*(signs(own, numbers, seed, stream) for stream, own in keys))
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Py = W(y − Zb̂), and its margin sums. REML matches their squares to their expectations."""
+
+    margins: Expr
+    cells: Expr
+
+
+@dataclass(frozen=True)
+class RidgeEquations(Equations):
+    ridge: Expr
+    start: Expr
+    known_diagonal: Expr  # with the ridge; 0 holds an effect at 0
+    variances: Floats  # of the terms
+
+    def times(self, delta: Expr, only: object = None) -> Expr:
+        return super().times(delta) + self.ridge * delta
+
+    def first_guess(self) -> Expr:
+        return self.start
+
+    def first_residual(self) -> Expr:
+        left = self.values - self.weight * (self.design @ self.start)
+        return self.design.margin_sums(left) - self.ridge * self.start
+
+    def diagonal(self) -> Expr:
+        return self.known_diagonal
+
+    def update(self, engine: Engine, r: Expr, D: Expr, size: Floats) -> tuple[Expr, Floats]:
+        # μ has no ridge, so it gives way far more readily than any term.
+        moves = self.design.rebalance(r, [1e4 * self.variances.sum(), *self.variances])
+        z = r / D + engine.run(keep=[moves])[0][0]
+        return z, engine.run(totals=[r * z])[1][0]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What the solves of one fit share."""
+
+    engine: Engine
+    Z: Design
+    n: Expr
+    max_iter: int
+    solves: list[Convergence]
+
+    @cached_property
+    def is_dense(self) -> bool:
+        return DenseInverse.suits(self.engine.margin_counts(self.Z))
+
+
+class Mixed:
+    def __init__(self, solver: Solver, variances: Floats) -> None:
+        self.solver, self.variances = solver, variances
+        self.Z, self.n = Z, n = solver.Z, solver.n
+        self.W = W = n / (variances[CELL] * n + variances[NOISE])
+        self.v = Z.per_term([0, *variances[:CELL]])
+        self.is_fitted = Z.per_term([1, *(variances[:CELL] > 0)])
+        (self.D,), _ = solver.engine.run(keep=[Z.margin_sums(self.W)])
+        self.ridge = 1 / self.v
+        self.diagonal = self.is_fitted * (self.D + self.ridge)
+        self.dense = DenseInverse(solver.engine, Z, stack([W, W * W, W * W / n]), self.diagonal)
+
+    def simulate(self, draws: Draws, noise_share: Operand = 1.0) -> Response:
+        cell, noise = (
+            self.variances[CELL] ** 0.5,
+            (self.variances[NOISE] * noise_share / self.n) ** 0.5,
+        )
+        return Response(self.v**0.5 * draws.margins, cell * draws.cells + noise * draws.noise)
+
+    def guess(self, effects: Expr) -> Expr:
+        """What a solve would recover of these effects if each margin stood alone."""
+        return effects * (self.v * self.D / (1 + self.v * self.D))
+
+    def solve(self, response: Response, start: Expr, name: str, tol: float) -> Expr:
+        """b̂ for each column. ``tol`` is relative to the residual at the start."""
+        solver = self.solver
+        equations = RidgeEquations(
+            self.Z,
+            self.W,
+            self.W * (self.Z @ response.effects + response.rest),
+            self.ridge,
+            self.is_fitted * start,
+            self.diagonal,
+            self.variances[:CELL],
+        )
+        if solver.is_dense:
+            return self.dense.solve(equations.first_residual(), equations.start)
+        stopping = Stopping(name, tol, solver.max_iter, is_inner=True)
+        solution = conjugate_gradients(solver.engine, equations, stopping)
+        solver.solves.append(solution.convergence)
+        return solution.delta
+
+    def scores(self, response: Response, b: Expr) -> Scores:
+        cells = self.W * (self.Z @ (response.effects - b) + response.rest)
+        # At the solution Z'Py = b̂/v. This blend of the two is the least moved by a solve that
+        # stopped early, and holds at v = 0, so that a term can leave the model and come back.
+        return Scores((self.Z.margin_sums(cells) + self.D * b) / (1 + self.v * self.D), cells)

@@ -1,1 +1,0 @@
-"""One variance for each term, by restricted maximum likelihood. Start at ``mixed.py``."""

@@ -1,0 +1,3 @@
+"""The release, which a saved model records."""
+
+VERSION = "0.1.0"

@@ -1,1 +1,0 @@
-"""Frames and expressions in this process, with NumPy and Arrow."""

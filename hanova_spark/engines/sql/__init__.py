@@ -1,0 +1,1 @@
+"""The sql engine, whose cells and coefficients are DataFrames."""

@@ -1,0 +1,1 @@
+"""Frames and expressions in this process, on Arrow and NumPy."""

@@ -1,0 +1,99 @@
+"""Columns of any Spark type as labels and as numbers: the rules of core/labels.py, in SQL."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from pyspark.sql import Column
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hanova_spark.core import labels as rules
+from hanova_spark.frames.spark import unicode
+from hanova_spark.frames.spark.compile import number, text
+
+
+def label_column(name: str, kind: T.DataType) -> Column:
+    is_text = isinstance(kind, T.StringType | T.BinaryType)
+    return F.expr(f"coalesce({_text_label(name) if is_text else _typed_label(name, kind)}, '')")
+
+
+def number_column(name: str, kind: T.DataType) -> Column:
+    if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
+        return F.expr(f"nanvl(double({name}), double(NULL))")
+    trimmed = _replace(f"string({name})", rules.TRIM, "")
+    words = " ".join(f"WHEN {text(w)} THEN {number(v)}" for w, v in rules.NUMBER_WORDS.items())
+    return F.expr(
+        f"""CASE
+          WHEN string({name}) RLIKE {text(rules.NUMBER)} THEN double(string({name}))
+          WHEN {name} IS NULL OR lower({trimmed}) IN ({", ".join(map(text, rules.MISSING_WORDS))})
+            THEN double(NULL)
+          WHEN {trimmed} RLIKE {text(rules.NUMBER)} THEN double({trimmed})
+          ELSE CASE lower({trimmed}) {words} ELSE double('inf') END
+        END"""
+    )
+
+
+def _typed_label(name: str, kind: T.DataType) -> str:
+    if isinstance(kind, T.FloatType | T.DoubleType):
+        return _float_label(name)
+    if isinstance(kind, T.DecimalType) and kind.scale > 0:
+        return _decimal_label(name)
+    if isinstance(kind, T.TimestampType):  # in UTC, so that the session's zone changes nothing
+        epoch = "TIMESTAMP_NTZ '1970-01-01 00:00:00'"
+        return _rewritten(f"string({epoch} + INTERVAL '0.000001' SECOND * unix_micros({name}))")
+    if isinstance(kind, T.TimestampNTZType):
+        return _rewritten(f"string({name})")
+    return f"string({name})"
+
+
+def _decimal_label(name: str) -> str:
+    """A cast can write a decimal near 0 with an exponent, but not that decimal plus 1."""
+    small = f"concat(if({name} < 0, '-0', '0'), substr(string(abs({name}) + 1), 2))"
+    return _replace(f"if(abs({name}) < 1, {small}, string({name}))", r"\.?0*$", "")
+
+
+def _float_label(name: str) -> str:
+    """The shortest digits that give the number back, with no exponent."""
+    java = f"string(abs({name}))"  # such as 1.25E-5
+    digits = _replace(f"replace(substring_index({java}, 'E', 1), '.', '')", "0+$", "")
+    exponent = f"int(substring_index({java}, 'E', -1))"
+    positional = f"""CASE
+        WHEN {exponent} < 0 THEN concat('0.', repeat('0', -{exponent} - 1), {digits})
+        WHEN length({digits}) <= {exponent} + 1 THEN rpad({digits}, {exponent} + 1, '0')
+        ELSE concat(left({digits}, {exponent} + 1), '.', substr({digits}, {exponent} + 2))
+    END"""
+    return f"""CASE
+        WHEN {name} IS NULL OR isnan({name}) THEN NULL
+        WHEN abs({name}) < {number(2.0**63)} AND {name} = rint({name}) THEN string(bigint({name}))
+        WHEN abs({name}) = double('inf') THEN if({name} > 0, 'inf', '-inf')
+        WHEN instr({java}, 'E') = 0 THEN string({name})
+        ELSE concat(if({name} < 0, '-', ''), {positional})
+    END"""
+
+
+def _text_label(name: str) -> str:
+    # Passing through bytes drops a collation that would make 'a' and 'A' one level.
+    raw = f"string(binary({name}))"
+    mended = _rewritten(_replace(raw, rules.TRIM, ""))
+    return f"""CASE
+        WHEN {name} IS NULL OR NOT {raw} RLIKE {text(rules.NEEDS_WORK)} THEN {raw}
+        WHEN NOT {unicode.may_change(raw)} THEN {mended}
+        ELSE {unicode.composed(mended)}
+    END"""
+
+
+def replaced(sql: str, steps: Iterable[tuple[str, str]]) -> str:
+    """Replacements made in order, whose groups are written as Python writes them."""
+    for pattern, replacement in steps:
+        sql = _replace(sql, pattern, re.sub(r"\\(\d)", r"$\1", replacement))
+    return sql
+
+
+def _rewritten(sql: str) -> str:
+    return replaced(sql, rules.REWRITES)
+
+
+def _replace(sql: str, pattern: str, replacement: str) -> str:
+    return f"regexp_replace({sql}, {text(pattern)}, {text(replacement)})"

@@ -1,0 +1,197 @@
+"""A frame on Spark."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hanova_spark.core.expr import Expr, Operand, as_expr
+from hanova_spark.core.table import Table, input_columns
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.frames.spark.compile import to_sql
+from hanova_spark.frames.spark.conversion import label_column, number_column
+from hanova_spark.frames.spark.session import collect_arrow, create_frame, driver_bytes, task_bytes
+from hanova_spark.frames.spark.storage import Checkpoint, cache
+
+# A broadcast row takes a few hundred bytes of the driver while it is built, and a plan has many.
+DRIVER_BYTES_PER_BROADCAST_ROW = 5_000
+TASK_BYTES_PER_HASHED_ROW = 1_000  # about 150 are used, and the rest is room to spare
+
+
+@dataclass(frozen=True)
+class SparkFrame:
+    """Missing numbers are null. ``sources`` keeps alive the checkpoints that the rows come from."""
+
+    df: DataFrame
+    sources: tuple[Checkpoint, ...] = ()
+
+    @classmethod
+    def from_local(cls, spark: SparkSession, frame: LocalFrame) -> SparkFrame:
+        return cls(create_frame(spark, frame.to_arrow()))
+
+    def to_local(self) -> LocalFrame:
+        return LocalFrame.from_arrow(self.to_arrow())
+
+    def to_arrow(self) -> pa.Table:
+        return collect_arrow(self.df)
+
+    def hand_over(self) -> DataFrame:
+        """The rows as a DataFrame that stays valid for as long as its user holds it."""
+        for source in self.sources:
+            source.leave_to_spark()
+        return self.df
+
+    @property
+    def columns(self) -> list[str]:
+        return self.df.columns
+
+    def select(self, *names: str) -> SparkFrame:
+        return self._derive(self.df.selectExpr(*names))
+
+    def assign(self, **columns: Operand) -> SparkFrame:
+        unchanged = [name for name in self.columns if name not in columns]
+        added = [f"{_sql(value)} AS {name}" for name, value in columns.items()]
+        return self._derive(self.df.selectExpr(*unchanged, *added))
+
+    def with_labels(self, **sources: str) -> SparkFrame:
+        schema = self.df.schema
+        added = {own: label_column(s, schema[s].dataType) for own, s in sources.items()}
+        return self._derive(self.df.withColumns(added))
+
+    def with_numbers(self, **sources: str) -> SparkFrame:
+        schema = self.df.schema
+        added = {own: number_column(s, schema[s].dataType) for own, s in sources.items()}
+        return self._derive(self.df.withColumns(added)) if added else self
+
+    def is_nested(self, name: str) -> bool:
+        kind = self.df.schema[name].dataType
+        return isinstance(kind, T.ArrayType | T.MapType | T.StructType | T.UserDefinedType)
+
+    def where(self, condition: Expr) -> SparkFrame:
+        return self._derive(self.df.where(f"{_sql(condition)} > 0"))
+
+    def join(
+        self, other: SparkFrame, on: Sequence[str], rows: float | None = None, only: Operand = 1.0
+    ) -> SparkFrame:
+        # Joining on one long is several times faster than on text. The labels' hashes stay in the
+        # frame, so that a chain of joins hashes each label once.
+        hashes = {f"{name}_hash": f"xxhash64({name})" for name in on}
+        fresh = [f"{sql} AS {name}" for name, sql in hashes.items() if name not in self.columns]
+        left = self.df.selectExpr("*", *fresh) if fresh else self.df
+        added = [name for name in other.columns if name not in on and not name.endswith("_hash")]
+        (key, guard), (their_key, their_guard) = _keys(hashes), _keys(hashes.values())
+        right = other.df.selectExpr(f"{their_key} join_key", f"{their_guard} join_guard", *added)
+        strategy = None if rows is None else _join_strategy(self.df, rows)
+        # A large table may hold two keys that collide. Spark would take a plain = into the key.
+        guarded = "" if strategy == "broadcast" else f" AND ({guard} ^ join_guard) = 0"
+        right = right.hint(strategy) if strategy else right
+        if strategy == "broadcast":
+            key = f"if({_sql(only)} > 0, {key}, NULL)"
+        else:  # null keys would all be shuffled to one task
+            guarded += f" AND {_sql(only)} > 0"
+        joined = left.join(right, F.expr(f"{key} = join_key{guarded}"), "left")
+        return self._derive(joined.drop("join_key", "join_guard"), other)
+
+    def sum_by(self, keys: Sequence[str], **values: Operand) -> SparkFrame:
+        sums = [F.expr(f"coalesce(sum({_sql(v)}), 0D) AS {name}") for name, v in values.items()]
+        return self._derive(self.df.groupBy(*keys).agg(*sums))
+
+    def pool(self, keys: Sequence[str], sums: Sequence[str] = ()) -> SparkFrame:
+        """Spark's stable variance takes no weights, so rows of equal weight are pooled first.
+
+        That step combines on the map side. The next centres what is left on each group's mean.
+        """
+        added = [f"sum({name}) AS {name}" for name in ("rows", *sums)]
+        same_weight = self.df.groupBy(*keys, F.col("n").alias("w")).agg(
+            *map(F.expr, ["sum(n) AS n", "avg(y) AS y", "sum(ss) + sum(n) * var_pop(y) AS ss"]),
+            *map(F.expr, added),
+        )
+        window = f"OVER (PARTITION BY {', '.join(keys)})"
+        mean = f"if(count(1) {window} = 1, y, sum(n * y) {window} / sum(n) {window}) AS mean"
+        pooled = ["sum(n) AS n", "first(mean) AS y", "sum(ss + n * pow(y - mean, 2)) AS ss", *added]
+        cells = same_weight.selectExpr("*", mean).groupBy(*keys).agg(*map(F.expr, pooled))
+        return self._derive(cells.selectExpr(*keys, "n", "y", "rows", "ss", *sums))
+
+    def numbered(self, name: str, keys: Sequence[str], order: Sequence[str]) -> SparkFrame:
+        window = f"PARTITION BY {', '.join(keys)} ORDER BY {', '.join(order)}"
+        return self._derive(self.df.selectExpr("*", f"bigint(row_number() OVER ({window})) {name}"))
+
+    def union(self, *others: SparkFrame) -> SparkFrame:
+        df = self.df
+        for other in others:
+            df = df.unionByName(other.df, allowMissingColumns=True)
+        return self._derive(df, *others)
+
+    def cross(self, other: SparkFrame) -> SparkFrame:
+        return self._derive(self.df.crossJoin(other.df), other)
+
+    def sorted(self, *order: str) -> SparkFrame:
+        return self._derive(self.df.orderBy(*order))
+
+    def limit(self, rows: int) -> SparkFrame:
+        return self._derive(self.df.limit(rows))
+
+    def cached(self) -> SparkFrame:
+        return self._derive(cache(self.df))
+
+    def materialised(self) -> SparkFrame:
+        checkpoint = Checkpoint(self.df, copies=2)
+        return SparkFrame(checkpoint.df, (checkpoint,))
+
+    def fetch(self, other: Any) -> SparkFrame:
+        if isinstance(other, SparkFrame):
+            return other
+        return SparkFrame.from_local(self.df.sparkSession, other)
+
+    def totals(self, **values: Operand) -> dict[str, float]:
+        return {
+            name: float(total) for name, total in self.sum_by([], **values).records()[0].items()
+        }
+
+    def records(self) -> list[dict[str, Any]]:
+        return [row.asDict() for row in self.df.collect()]
+
+    def _derive(self, df: DataFrame, *others: SparkFrame) -> SparkFrame:
+        sources = [source for frame in (self, *others) for source in frame.sources]
+        return SparkFrame(df, tuple(dict.fromkeys(sources)))
+
+
+def spark_table(df: DataFrame) -> Table:
+    return Table(tuple(df.columns), SparkFrame(df.toDF(*input_columns(len(df.columns)))))
+
+
+def to_dataframe(table: Table) -> DataFrame:
+    assert isinstance(table.frame, SparkFrame)
+    return table.frame.hand_over().drop(*table.order).toDF(*table.names)
+
+
+def is_broadcastable(df: DataFrame, rows: float) -> bool:
+    """Whether the driver has room to broadcast this many rows, and the user allows it."""
+    spark = df.sparkSession
+    allowed = spark.conf.get("spark.sql.autoBroadcastJoinThreshold", None) != "-1"
+    return allowed and rows * DRIVER_BYTES_PER_BROADCAST_ROW <= driver_bytes(spark)
+
+
+def _join_strategy(df: DataFrame, rows: float) -> str:
+    if is_broadcastable(df, rows):
+        return "broadcast"
+    # A hash join spares two sorts, but cannot spill.
+    setting = df.sparkSession.conf.get("spark.sql.shuffle.partitions", None) or ""
+    rows_per_task = rows / int(setting) if setting.isdecimal() else rows
+    fits = rows_per_task * TASK_BYTES_PER_HASHED_ROW <= task_bytes(df.sparkSession)
+    return "shuffle_hash" if fits else "merge"
+
+
+def _keys(hashes: Iterable[str]) -> tuple[str, str]:
+    listed = ", ".join(hashes)
+    return f"xxhash64({listed})", f"xxhash64(1L, {listed})"
+
+
+def _sql(value: Operand) -> str:
+    return to_sql(as_expr(value))[0]

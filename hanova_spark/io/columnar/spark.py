@@ -1,0 +1,102 @@
+"""Parquet, ORC, JSON Lines and Delta Lake on Spark: every live file, with its partition columns."""
+
+from __future__ import annotations
+
+import logging
+import re
+from collections.abc import Sequence
+
+import pyarrow as pa
+from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+from hanova_spark.core.table import input_columns
+from hanova_spark.frames.spark.session import create_frame
+from hanova_spark.io import faults
+from hanova_spark.io.columnar import delta
+from hanova_spark.io.filesystems.paths import FileNames, literal
+from hanova_spark.io.filesystems.protocol import Files
+from hanova_spark.io.parts import partitions
+from hanova_spark.io.spark import settings
+from hanova_spark.io.spark.checked import load_files, require_files
+
+log = logging.getLogger(__name__)
+
+POSITION = "monotonically_increasing_id()"
+# Spark reads the largest files first, and these sort the rows back.
+_ORDER = ("_metadata.file_path", "_metadata.file_block_start", POSITION)
+_NO_CONNECTOR = "DATA_SOURCE_NOT_FOUND|Failed to find (the )?data source|DELTA_CONFIGURE_SPARK"
+
+# A table's names, and a DataFrame of those columns followed by any that give its order.
+Typed = tuple[list[str], DataFrame]
+
+
+def read_typed(
+    spark: SparkSession, kind: str, root: str, names: Sequence[str], is_whole: bool, ordered: bool
+) -> Typed:
+    """``is_whole`` says that the names are all that the folder holds."""
+    reader = settings.reader(spark).format(kind).options(mergeSchema=True, mode="FAILFAST")
+    values = [partitions(name) for name in names]
+    keys = list(dict.fromkeys(key for own in values for key in own))
+    # Spark finds partition columns only where every folder gives one, and passes over other files.
+    is_regular = all(
+        list(own) == keys and name.count("/") == len(keys)
+        for name, own in zip(names, values, strict=True)
+    )
+    if is_whole and is_regular:
+        df = require_files(reader.load(literal(root)), root, len(names))
+        return _with_order(df, root, _ORDER * ordered)
+    found = {key: pa.array([own.get(key) for own in values], pa.string()) for key in keys}
+    return _with_partitions(reader, root, names, pa.table(found), ordered)
+
+
+def read_delta(spark: SparkSession, files: Files, root: str, ordered: bool) -> Typed:
+    try:
+        return _with_order(spark.read.format("delta").load(root), root, [POSITION] * ordered)
+    except Exception as error:
+        if not re.search(_NO_CONNECTOR, str(error)):
+            raise
+    snapshot = delta.read_snapshot(files, root)
+    if not snapshot.names:
+        raise faults.empty(root)
+    log.info("Spark has no Delta connector, so it reads the live files of %s as Parquet", root)
+    schema, values = T.StructType.fromJson(snapshot.schema), snapshot.partition_values
+    stored = T.StructType([field for field in schema if field.name not in values.column_names])
+    reader = settings.reader(spark).format("parquet").schema(stored)
+    names, df = _with_partitions(reader, root, snapshot.names, values, ordered)
+    own = input_columns(len(df.columns))
+    in_table_order = [own[names.index(name)] for name in schema.names]
+    return schema.names, df.toDF(*own).select(*in_table_order, *own[len(names) :])
+
+
+def _with_order(df: DataFrame, root: str, order: Sequence[str]) -> Typed:
+    if not df.columns:
+        raise faults.empty(root)
+    return df.columns, df.selectExpr("*", *order)
+
+
+def _with_partitions(
+    reader: DataFrameReader, root: str, names: Sequence[str], values: pa.Table, ordered: bool
+) -> Typed:
+    """The files, each joined to its row of ``values``."""
+    files = load_files(reader, root, names)
+    if not values.num_columns:
+        return _with_order(files, root, _ORDER * ordered)
+    header, df = _with_order(files, root, _ORDER if ordered else _ORDER[:1])
+    columns = dict(zip(header, input_columns(len(header)), strict=True))
+    order = [f"order_{i}" for i in range(len(df.columns) - len(header))]
+    keys = {key: f"key_{i}" for i, key in enumerate(values.column_names)}
+
+    known = FileNames({name: f"{root}/{name}" for name in names})
+    uris = {known.of(uri): uri.replace(":///", ":/", 1) for uri in files.inputFiles()}
+    by_file = values.rename_columns(list(keys.values()))
+    by_file = by_file.append_column("file", pa.array([uris[name] for name in names]))
+    by_file = F.broadcast(create_frame(df.sparkSession, by_file))
+    df = df.toDF(*columns.values(), *order).join(by_file, F.expr("order_0 = file"), "left")
+    for key, own in keys.items():
+        # A file beside the folders may hold the column itself.
+        value = f"coalesce(string({columns[key]}), {own})" if key in columns else own
+        unknown = "raise_error(concat('No partition values for ', order_0))"
+        columns[key] = f"if(file IS NULL, {unknown}, {value})"
+    return list(columns), df.selectExpr(*columns.values(), *order * ordered)

@@ -1,0 +1,126 @@
+"""Any file system that Hadoop reaches, through the driver's JVM."""
+
+from __future__ import annotations
+
+from contextlib import closing
+from functools import cached_property
+from typing import Any
+
+from py4j.protocol import Py4JJavaError
+from pyspark.sql import SparkSession
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.io.filesystems.paths import (
+    temporary_sibling,
+)
+from hanova_spark.io.filesystems.protocol import Entries, walk
+
+
+class HadoopFiles:
+    can_delete = True
+
+    def __init__(self, spark: SparkSession, path: str) -> None:
+        jvm: Any = spark._jvm
+        self.jvm, self.path = jvm, jvm.org.apache.hadoop.fs.Path
+        self.conf = spark._jsparkSession.sessionState().newHadoopConf()
+        try:
+            self.system = self.path(path).getFileSystem(self.conf)
+        except Py4JJavaError as error:
+            raise HanovaError(
+                f"Spark cannot reach {path}: {error.java_exception.getMessage()}. "
+                "Check the address, and that Spark has the jars of that file system."
+            ) from None
+
+    def qualified(self, path: str) -> str:
+        return self.system.makeQualified(self.path(path)).toString()
+
+    def list(self, path: str, hidden: bool = False) -> dict[str, int]:
+        status = self._unless_missing(self.system.getFileStatus, path)
+        if status is None:
+            return {}
+        return walk(path, self._entries, hidden) if status.isDirectory() else {"": status.getLen()}
+
+    def exists(self, path: str) -> bool:
+        try:
+            return self.system.exists(self.path(path))
+        except Py4JJavaError as error:
+            # A user may read one partition and have no right to the folder above it.
+            if "Access" not in error.java_exception.getClass().getName():
+                raise
+            return False
+
+    def read_text(self, path: str) -> str:
+        return self.read_bytes(path).decode("utf-8")
+
+    def read_bytes(self, path: str) -> bytes:
+        content = b""
+        for name in self.list(path):
+            with closing(self.system.open(self.path(f"{path}/{name}"))) as stream:
+                content += self.jvm.org.apache.commons.io.IOUtils.toByteArray(stream)
+        return content
+
+    def read_start(self, path: str, size: int) -> bytes:
+        """The first bytes of a text file, unpacked."""
+        codec = self.codecs.getCodec(self.path(path))
+        with closing(self.system.open(self.path(path))) as packed:
+            try:
+                with closing(codec.createInputStream(packed) if codec else packed) as stream:
+                    io = self.jvm.org.apache.commons.io  # readNBytes is not in Java 8
+                    return bytes(io.IOUtils.toByteArray(io.input.BoundedInputStream(stream, size)))
+            except Py4JJavaError as error:
+                cause = error.java_exception.getMessage()
+                raise HanovaError(f"Cannot read {path} as csv: {cause}.") from None
+
+    @cached_property
+    def codecs(self) -> Any:
+        return self.jvm.org.apache.hadoop.io.compress.CompressionCodecFactory(self.conf)
+
+    def create(self, path: str, text: str) -> bool:
+        draft, target = self.path(temporary_sibling(path)), self.path(path)
+        try:
+            stream = self.system.create(draft, False)
+            try:
+                stream.write(bytearray(text.encode("utf-8")))
+            finally:
+                stream.close()
+            if self.system.exists(target):
+                return False
+            if not self.system.rename(draft, target) and not self.system.exists(target):
+                raise OSError(f"Could not create {path}")
+            # An object store's rename can replace another writer's file, so see whose is there.
+            return self.read_text(path) == text
+        finally:
+            self.system.delete(draft, False)
+
+    def move(self, source: str, target: str) -> None:
+        if "" in self.list(target):
+            aside = temporary_sibling(target)
+            self._rename(target, aside)
+            try:
+                self._rename(source, target)
+            except BaseException:
+                self._rename(aside, target)
+                raise
+            self.delete(aside)
+        else:
+            self._rename(source, target)
+
+    def delete(self, path: str) -> None:
+        self.system.delete(self.path(path), True)
+
+    def _entries(self, folder: str) -> Entries:
+        statuses = self._unless_missing(self.system.listStatus, folder) or ()
+        return {s.getPath().getName(): None if s.isDirectory() else s.getLen() for s in statuses}
+
+    def _unless_missing(self, look: Any, path: str) -> Any:
+        """Another writer may have deleted the path since it was listed."""
+        try:
+            return look(self.path(path))
+        except Py4JJavaError as error:
+            if "FileNotFoundException" not in error.java_exception.getClass().getName():
+                raise
+            return None
+
+    def _rename(self, source: str, target: str) -> None:
+        if not self.system.rename(self.path(source), self.path(target)):
+            raise OSError(f"Could not rename {source} to {target}")

@@ -1,0 +1,1 @@
+"""What CSV files and workbooks share: headers, numbers and dates written as text."""

@@ -1,0 +1,34 @@
+"""The marks that --missing names, in the columns that a command reads as numbers."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from hanova_spark.core.expr import add_up, column, where
+from hanova_spark.core.labels import NUMBER, SPACE
+from hanova_spark.core.protocol import Frame
+from hanova_spark.io.text.rewriting import Rewrite
+
+
+def pattern(marks: Sequence[str]) -> str:
+    escaped = ("".join(rf"\x{{{ord(character):x}}}" for character in mark) for mark in marks)
+    return f"^{SPACE}*(?:{'|'.join(escaped)}){SPACE}*$"
+
+
+def as_empty(marks: Sequence[str]) -> Rewrite:
+    return Rewrite(pattern(marks), [("(?s).+", "")])
+
+
+def without_codes(frame: Frame, columns: Iterable[str], marks: Sequence[str]) -> Frame:
+    """A mark such as -99 also stands for -99.0, and for that value in a column of numbers."""
+    codes = {float(mark) for mark in marks if re.match(NUMBER, mark)}
+    with np.errstate(over="ignore"):  # a column of 32-bit floats holds -99.9 as -99.900002
+        codes |= {float(np.float32(code)) for code in codes if float(str(np.float32(code))) == code}
+    if not codes:
+        return frame
+    is_code = {own: add_up([column(own).equals(code) for code in codes]) for own in columns}
+    return frame.assign(**{own: where(is_code[own], math.nan, column(own)) for own in is_code})

@@ -1,0 +1,78 @@
+"""Signs that a fit stands, but that the table is probably not what the model takes it for."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+
+from hanova_spark.core.errors import ConvergenceWarning, counted, spelled
+from hanova_spark.core.expr import Expr, Floats
+from hanova_spark.core.fitting import Fit
+from hanova_spark.core.mixed.fitting import MAX_ROUNDS
+from hanova_spark.core.options import Options
+from hanova_spark.model.summary import Summary
+
+LEAST_ID_LEVELS = 20
+SLACK = 1e-4  # of the mean; an estimate this near a bound is there but for the solver's error
+
+
+def of_ids(fitted: Fit, summary: Summary) -> list[str]:
+    """Names each factor with fewer than two rows for each level, on average."""
+    options = summary.options
+    rows = max(fitted.cells.rows, summary.rows)  # with --variance, a row of input holds many
+    # One row for each level is as it should be in a table of means whose noise is known.
+    if options.noise_variance is not None and (options.weight or len(options.factors) == 1):
+        return []
+    return [
+        f"The factor {name!r} has {counted(levels, 'level')} in {counted(summary.rows, 'row')}, so "
+        "its effects can hardly be told from noise. If it is an id or a continuous number, leave "
+        "it out or cut it into bins."
+        for name, levels in summary.factor_levels.items()
+        if levels >= LEAST_ID_LEVELS and levels > rows / 2
+    ]
+
+
+def outside_bounds(fitted: Fit) -> list[Expr]:
+    """Whether each cell's estimate is outside the bounds that all the raw means keep, if any."""
+    least, most = fitted.cells.bounds
+    if least == -math.inf:
+        return []
+    slack = SLACK * fitted.cells.mean
+    return [fitted.estimate < least - slack, fitted.estimate > most + slack]
+
+
+def of_bounds(fitted: Fit, outside: Sequence[Floats], options: Options) -> list[str]:
+    """``outside`` holds the totals of ``outside_bounds``."""
+    sides = zip(outside, ("negative", "above 1"), strict=False)
+    found = [
+        f"{count[0]:,.0f} {'is' if count[0] == 1 else 'are'} {side}"
+        for count, side in sides
+        if count[0]
+    ]
+    if not found:
+        return []
+    kept = "is between 0 and 1" if fitted.cells.bounds[1] == 1 else "is 0 or more"
+    return [
+        f"Of the estimates of {counted(fitted.cells.count, 'observed cell')}, "
+        f"{' and '.join(found)}, though every cell's mean of {options.response!r} {kept}. The "
+        "model adds effects and knows no bounds, so clip predictions of rates or counts."
+    ]
+
+
+def unconverged_message(summary: Summary) -> str:
+    if summary.reml is not None and len(summary.reml.moves) == MAX_ROUNDS:
+        return (
+            f"The fit did not converge: the variances still moved after {MAX_ROUNDS} rounds. "
+            "Loosen --tol, or leave out terms that the table cannot tell apart."
+        )
+    return (
+        f"The fit did not converge: {', '.join(summary.unconverged)} stopped after "
+        f"{counted(summary.options.max_iter, 'iteration')}, short of the tolerance "
+        f"{summary.options.tol:g}. Raise --max-iter or loosen --tol."
+    )
+
+
+def warn_if_unconverged(summary: Summary) -> None:
+    if summary.unconverged:
+        warnings.warn(spelled(unconverged_message(summary)), ConvergenceWarning, stacklevel=3)

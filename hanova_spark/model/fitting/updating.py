@@ -1,0 +1,77 @@
+"""Adding a batch of rows to a saved model, from its cell table and without the old rows."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass, replace
+from datetime import date
+
+from hanova_spark.core.cells import STATISTICS, extra_columns
+from hanova_spark.core.fading import fade, fading_columns, with_fading
+from hanova_spark.core.folds import deal
+from hanova_spark.core.options import Options
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.row_checks import RowCounts
+from hanova_spark.core.rows import read_rows
+from hanova_spark.core.table import Table
+from hanova_spark.frames.scope import scope
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.fitting.checkpoints import Checkpoints
+from hanova_spark.model.fitting.training import fit_rows
+
+
+@dataclass(frozen=True)
+class Batch:
+    id: str | None = None
+    date: date | None = None
+
+
+def update(
+    model: Model,
+    table: Table,
+    batch: Batch,
+    options: Options,
+    checkpoints: Checkpoints | None = None,
+) -> Model:
+    """The model of the old rows and the new ones together."""
+    summary = model.summary
+    with scope():
+        new, counts = read_rows(table, options)
+        if options.unit is None and options.lambdas == "cv":
+            # Without a seed of its own, each batch would put a cell's first row in the same fold.
+            new = deal(
+                new, replace(options, seed=options.seed ^ zlib.crc32(str(batch.id).encode()))
+            )
+        old = new.fetch(model.tables["cells" if options.unit is None else "units"])
+        if options.unit is not None:  # a unit's folds follow from its id, so they are not stored
+            kept = ["unit", *["known_noise"] * (options.rating_variance_column is not None)]
+            columns = [*options.cell_columns, *STATISTICS, *kept, *fading_columns(options)]
+        else:
+            columns = [*options.cell_columns, *STATISTICS, *extra_columns(options)]
+
+        # A late batch, as in a backfill, fades instead of the model, so the order does not matter.
+        gap = 1.0
+        if batch.date is not None and summary.as_of is not None:
+            gap = (batch.date - date.fromisoformat(summary.as_of)).days
+        rows = _aged(old, gap, columns, options).union(_aged(new, -gap, columns, options))
+        totals = RowCounts(
+            counts.used + summary.rows,
+            counts.missing_response + summary.rows_missing_response,
+            counts.zero_weight + summary.rows_zero_weight,
+        )
+        refitted = fit_rows(rows, totals, options, checkpoints, summary.reml)
+    history = replace(refitted.summary, batches=summary.batches, as_of=summary.as_of)
+    return with_batch(replace(refitted, summary=history), batch)
+
+
+def with_batch(model: Model, batch: Batch) -> Model:
+    """Record that the model holds this batch."""
+    summary = model.summary
+    dates = [summary.as_of, batch.date.isoformat() if batch.date else None]
+    batches = [*summary.batches, *([] if batch.id is None else [batch.id])]
+    as_of = max(filter(None, dates), default=None)
+    return replace(model, summary=replace(summary, batches=batches, as_of=as_of))
+
+
+def _aged(rows: Frame, age: float, columns: list[str], options: Options) -> Frame:
+    return fade(with_fading(rows, options).select(*columns), age, options)

@@ -1,0 +1,1 @@
+"""What a model is asked: predictions, intervals, rankings, errors and encodings."""

@@ -1,0 +1,164 @@
+"""Intervals from a REML model's stored draws of its errors.
+
+Within one draw, the errors of a row's effects add up, covariances and all. To their mean square
+comes the variance that is known exactly: that of the row's own cell, and of each margin never seen.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from hanova_spark.core.cells import n
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
+from hanova_spark.core.mixed.record import RemlRecord
+from hanova_spark.core.options import INTERVAL, INTERVAL_FOR
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.terms import label_columns
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.model.fitted import Model
+
+COLUMNS = ("std_error", "lower", "upper")
+DRAWS_PER_ROW_OF_LABELS = 20  # which take the same room in a join
+NEEDS_REML = "The paper's method gives no intervals. Fit the model with --method reml."
+
+unseen_variance = column("unseen_variance")
+
+
+@dataclass(frozen=True)
+class Interval:
+    level: float
+    for_observation: bool = False  # and not for its mean
+
+    @classmethod
+    def parse(cls, level: object, target: object = None) -> Interval | None:
+        level, target = INTERVAL.parse(level), INTERVAL_FOR.parse(target)
+        if level is None and target != INTERVAL_FOR.default:
+            raise HanovaError("--interval-for needs --interval, such as --interval 0.9.")
+        return None if level is None else cls(level, target == "observation")
+
+    def bounds(self, model: Model, estimate: Expr) -> dict[str, Expr]:
+        """The interval's columns, in a frame that has those of ``variances``."""
+        from scipy import special  # slow to import, and most predictions need none of it
+
+        drawn, exact = column("drawn_variance"), column("exact_variance")
+        record = require_draws(model)
+        # The drawn part is itself an estimate, so it gets Student's quantile, by Satterthwaite.
+        tail = (1 + self.level) / 2
+        normal = student = float(special.ndtri(tail))
+        if not record.exact_errors:
+            student = float(special.stdtrit(len(record.mean_errors), tail))
+        std_error = (drawn + exact) ** 0.5
+        reach = (normal + (student - normal) * (drawn / (drawn + exact)) ** 2) * std_error
+        return dict(zip(COLUMNS, (std_error, estimate - reach, estimate + reach), strict=True))
+
+
+@dataclass(frozen=True)
+class Known:
+    """What is known of a row. The first two are missing for a cell, or a unit, never seen."""
+
+    cell_weight: Expr
+    unit_noise: Expr | None  # None where the row asks about its cell and not its unit
+    weight: Expr
+
+
+def require_draws(model: Model) -> RemlRecord:
+    record = model.summary.reml
+    if record is None:
+        raise HanovaError(NEEDS_REML)
+    if not record.mean_errors:
+        why = "one cell" if model.summary.cells == 1 else "no draws. Fit it without --draws 0"
+        raise HanovaError(f"The model gives no intervals: it has {why}.")
+    return record
+
+
+def with_errors(model: Model, rows: Frame) -> Frame:
+    """Add, for each draw, the error of the row's sum of effects; and ``unseen_variance``."""
+    record, summary = require_draws(model), model.summary
+    names = record.error_columns
+    margins = {J: size for level in summary.levels for J, size in summary.terms(level).items()}
+    rows = rows.assign(**dict(zip(names, record.mean_errors, strict=True)), unseen_variance=0.0)
+    for term, variance in record.by_term(summary.options).items():
+        if variance == 0:
+            continue
+        keys, own = label_columns(term), {f"term_{name}": column(name) for name in names}
+        table = model.effects(term, *names).assign(**own).select(*keys, *own)
+        rows = rows.join(table, keys, margins[term] * (1 + len(names) / DRAWS_PER_ROW_OF_LABELS))
+        rows = rows.assign(
+            **{name: column(name) + column(f"term_{name}").or_else(0.0) for name in names},
+            unseen_variance=unseen_variance + variance * column(f"term_{names[0]}").is_missing(),
+        )
+        rows = rows.select(*(name for name in rows.columns if name not in own))
+    return rows
+
+
+def variances(drawn: Expr, exact: Expr) -> dict[str, Expr]:
+    """The two parts of the variance of an estimate's error, as columns."""
+    return {"drawn_variance": drawn, "exact_variance": exact}
+
+
+def mean_square(record: RemlRecord, prefix: str = "") -> Expr:
+    squares = [column(prefix + name) ** 2 for name in record.error_columns]
+    return add_up(squares) / len(squares)
+
+
+def reliance(own_variance: float, noise: Expr) -> Expr:
+    """How much of a shrunk mean comes from what it is shrunk toward: all, if it has no data."""
+    return (1 - own_variance / (own_variance + noise)).or_else(1.0)
+
+
+def for_rows(
+    model: Model, rows: Frame, prediction: Expr, known: Known, interval: Interval
+) -> tuple[Frame, dict[str, Expr]]:
+    """For the mean of each row's cell or unit, or for the row itself."""
+    record, summary = require_draws(model), model.summary
+    if isinstance(rows, LocalFrame):  # the draws of every row would all be in memory at once
+        labels = summary.options.cell_columns
+        cells = with_errors(model, rows.sum_by(labels)).assign(drawn=mean_square(record))
+        rows = rows.join(rows.fetch(cells.select(*labels, "drawn", "unseen_variance")), labels)
+    else:
+        rows = with_errors(model, rows).assign(drawn=mean_square(record))
+    drawn, exact = column("drawn"), unseen_variance
+    steps = [(record.cell_variance, record.noise_variance / known.cell_weight)]
+    if known.unit_noise is not None:
+        steps.append((summary.unit_variance or 0.0, known.unit_noise))
+    for variance, noise in steps:
+        kept = reliance(variance, noise)
+        drawn, exact = kept**2 * drawn, kept**2 * exact + kept * variance
+    if interval.for_observation:
+        exact = exact + observation_variance(model, known.weight, known.unit_noise is not None)
+    return rows.assign(**variances(drawn, exact)), interval.bounds(model, prediction)
+
+
+def for_margins(
+    model: Model, cells: Frame, weight: Expr, interval: Interval
+) -> tuple[Frame, dict[str, Expr], dict[str, Expr]]:
+    """For weighted means of observed cells: the cells, what to sum over them, and the variances."""
+    record = require_draws(model)
+    cells = with_errors(model, cells)
+    kept = reliance(record.cell_variance, record.noise_variance / n)
+    if not interval.for_observation:
+        sums = {name: n * kept * column(name) for name in record.error_columns}
+        sums["own"] = n**2 * kept * record.cell_variance
+        return cells, sums, variances(mean_square(record) / weight**2, column("own") / weight**2)
+
+    # A new row falls in one of the margin's cells, in proportion to their weights.
+    offset = column("estimate") - model.summary.grand_mean
+    sums = {
+        "drawn": n * kept**2 * mean_square(record),
+        "offsets": n * offset,
+        "own": n * (kept * record.cell_variance + offset**2),
+    }
+    spread = abs(column("own") / weight - (column("offsets") / weight) ** 2)
+    return cells, sums, variances(column("drawn") / weight, spread + observation_variance(model))
+
+
+def observation_variance(model: Model, weight: Operand = 1.0, knows_unit: bool = False) -> Expr:
+    """That of a new row about its mean. It is missing for a weight that is no positive number."""
+    summary, weight = model.summary, as_expr(weight)
+    noise = summary.rating_variance if summary.units is not None else summary.noise_variance
+    between_units = 0.0 if knows_unit else summary.unit_variance or 0.0
+    return where(
+        (weight > 0) * (weight < math.inf), between_units + (noise or 0.0) / weight, math.nan
+    )

@@ -1,0 +1,75 @@
+"""A model's versions: listing them, going back to one, and dropping old ones."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.model.storage.store import ModelStore, folder_time
+
+ABANDONED_SECONDS = 24 * 3600  # a younger folder with no manifest may be a save under way
+
+
+def list_versions(store: ModelStore) -> list[dict[str, Any]]:
+    listed = []
+    for number in store.require_numbers():
+        try:
+            version = store.version(number)
+        except HanovaError as error:
+            if number in store.numbers():  # or else it has just been pruned
+                listed.append({"version": number, "fault": str(error)})
+            continue
+        summary = version.summary
+        listed.append(
+            {
+                "version": number,
+                "written_at": version.manifest["written_at"],
+                "action": version.manifest.get("action", "fit"),
+                "rows": summary.rows,
+                "cells": summary.cells,
+                "last_batch": summary.batches[-1] if summary.batches else None,
+            }
+        )
+    return listed
+
+
+def roll_back(store: ModelStore, number: int | None = None) -> int:
+    """Publish an earlier version again, by default the one before the latest."""
+    numbers = store.require_numbers()
+    if number is None and len(numbers) == 1:
+        raise HanovaError(
+            f"The model {store.path} has one version, so there is none to go back to."
+        )
+    version = store.version(number or numbers[-2])
+    return store.publish({**version.manifest, "action": f"rollback to {version.number}"})
+
+
+def prune(store: ModelStore, keep: int) -> list[int]:
+    """Delete all but the latest versions, and the tables that only they used."""
+    dropped = store.require_numbers()[:-keep]
+    store.whole_version()  # an older version may be the only good one
+    released = set()
+    for number in dropped:
+        try:
+            released |= store.version(number).folders
+        except HanovaError:
+            continue  # a damaged version's tables go once they count as abandoned
+        finally:
+            store.files.delete(store.manifest_path(number))
+
+    folders = {name.partition("/")[0] for name in store.files.list(f"{store.root}/tables")}
+    abandoned = {name for name in folders if folder_time(name) < time.time() - ABANDONED_SECONDS}
+    for folder in (released | abandoned) - _folders_in_use(store):
+        store.files.delete(f"{store.root}/tables/{folder}")
+    return dropped
+
+
+def _folders_in_use(store: ModelStore) -> set[str]:
+    while True:
+        numbers = store.require_numbers()
+        try:
+            return {folder for number in numbers for folder in store.version(number).folders}
+        except HanovaError:
+            if set(numbers) <= set(store.numbers()):  # so it is not that another writer pruned one
+                raise

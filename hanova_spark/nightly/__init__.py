@@ -1,0 +1,1 @@
+"""The nightly pipeline: check, candidate, gate, publish and score."""
