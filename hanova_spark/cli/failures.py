@@ -37,7 +37,7 @@ _BAD_INPUT = (
         "it is damaged or cut short: {}",
     ),
     (r"(\S+ is not a Parquet file.*)", "{}"),
-    (r"(could not verify page integrity.*|Checksum error.*)", "it is damaged: {}"),
+    (r"(could not verify (?:dictionary )?page integrity.*|Checksum error.*)", "it is damaged: {}"),
     (r"(?:CANNOT_READ_FILE_FOOTER|CANNOT_MERGE_SCHEMAS)\S* (.*)", "{}"),
     (r"(?:PARQUET_TYPE_ILLEGAL|PARQUET_COLUMN_DATA_TYPE_MISMATCH)\S* (.*)", "{}"),
 )
