@@ -1,14 +1,18 @@
 """Estimators that an earlier release pickled, by tests/data/pickles/make.py."""
 
 import gzip
+import io
 import pickle
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from tests.helpers import ABC, DATA, example_rows
+from hanova_spark.core.errors import HanovaError
+from tests.helpers import ABC, DATA, ROOT, example_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -42,3 +46,33 @@ def test_arguments_that_are_newer_take_their_defaults(name, given):
     fresh = type(old)(**given)
     assert (old.get_params(), repr(old)) == (fresh.get_params(), repr(fresh))
     assert clone(old).fit(rows[ABC], rows.y).lambdas_ == fresh.fit(rows[ABC], rows.y).lambdas_
+
+
+@pytest.mark.parametrize("name", ["hanova", "reml", "encoder"])
+def test_a_new_pickle_holds_the_saved_format_and_names_only_the_estimator(name):
+    named = set()
+
+    class Watching(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    old = unpickled(name)
+    new = Watching(io.BytesIO(pickle.dumps(old))).load()
+    ours = {each for each in named if each.startswith("hanova_spark")}
+    assert ours == {f"hanova_spark.sklearn.{type(old).__name__}"}
+    answer = new.transform if name == "encoder" else new.predict
+    assert_allclose(answer(ANSWERS[ABC]).ravel(), ANSWERS[name], rtol=1e-12)
+
+
+def test_an_old_pickle_loads_where_nothing_was_imported_first():
+    program = "import gzip, joblib, sys; print(joblib.load(gzip.open(sys.argv[1])).n_features_in_)"
+    command = [sys.executable, "-c", program, FOLDER / "reml.pickle.gz"]
+    assert subprocess.check_output(command, cwd=ROOT, text=True) == "3\n"
+
+
+def test_a_pickle_of_a_newer_format_is_refused():
+    state = unpickled("hanova").__getstate__()
+    state["_model"]["format_version"] += 1
+    with pytest.raises(HanovaError, match="Upgrade hanova-spark"):
+        type(unpickled("hanova"))().__setstate__(state)

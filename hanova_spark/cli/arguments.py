@@ -12,7 +12,7 @@ from typing import Any
 
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError, suggest
-from hanova_spark.core.options import Option
+from hanova_spark.core.options.option import Option
 from hanova_spark.io.source import DATE_ORDERS, DELIMITERS, FORMATS
 
 REQUIRED = object()

@@ -5,9 +5,8 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from hanova_spark.core.errors import HanovaError, NotConverged
+from hanova_spark.core.errors import HanovaError, NotConverged, Rejected
 from hanova_spark.io.faults import SHARED_STORAGE
-from hanova_spark.nightly.gate import Rejected
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ from hanova_spark.cli.console import logging_to_stderr
 from hanova_spark.cli.failures import Failure, explain_failure
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.options import Option
+from hanova_spark.core.options.option import Option
 from hanova_spark.core.version import VERSION
 from hanova_spark.io.filesystems.opening import replace_text
 

@@ -13,7 +13,7 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Expr, as_expr, column, where
 from hanova_spark.core.fading import fading_columns, freshness
 from hanova_spark.core.folds import fold_columns
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.repeats import Repeats
 
@@ -43,20 +43,20 @@ class CellTable:
     bounds: tuple[float, float]  # 0 if no cell's mean is below it, and then 1 if none is above
 
 
-def extra_columns(options: Options) -> list[str]:
+def extra_columns(spec: ModelSpec) -> list[str]:
     """The sums that the cell table needs for cross-validation and for fading."""
-    return [*fold_columns(options), *fading_columns(options)]
+    return [*fold_columns(spec), *fading_columns(spec)]
 
 
-def degrees_of_freedom(options: Options) -> Expr:
+def degrees_of_freedom(spec: ModelSpec) -> Expr:
     """Those of a cell's sum of squares: rows − 1, unless old data fades."""
-    df = rows - freshness(options)
+    df = rows - freshness(spec)
     return where(df > 1e-9 * rows, df, 0.0)
 
 
-def repeat_sums(options: Options) -> dict[str, Expr]:
+def repeat_sums(spec: ModelSpec) -> dict[str, Expr]:
     """The sums over cells that are the fields of ``Repeats``."""
-    df = degrees_of_freedom(options)
+    df = degrees_of_freedom(spec)
     varies = ss > n * (1e-14 * y) ** 2
     return {
         "cells": as_expr(1.0),
@@ -67,10 +67,10 @@ def repeat_sums(options: Options) -> dict[str, Expr]:
     }
 
 
-def describe(engine: Engine, options: Options) -> CellTable:
-    weight = n**options.weight_power
-    precision = n / freshness(options)
-    within = repeat_sums(options)
+def describe(engine: Engine, spec: ModelSpec) -> CellTable:
+    weight = n**spec.weight_power
+    precision = n / freshness(spec)
+    within = repeat_sums(spec)
     sums = within | {
         "weight": weight,
         "weighted_y": weight * y,
@@ -82,8 +82,8 @@ def describe(engine: Engine, options: Options) -> CellTable:
         "above_one": y > 1,
         "precision": precision,
         "variance": 1 / precision,
-        "effective_weight": precision**options.weight_power,
-        "inverse_weight": 1 / precision**options.weight_power,
+        "effective_weight": precision**spec.weight_power,
+        "inverse_weight": 1 / precision**spec.weight_power,
     }
     totals = engine.run(totals=list(sums.values()))[1]
     total = {name: float(value[0]) for name, value in zip(sums, totals, strict=True)}
@@ -96,7 +96,7 @@ def describe(engine: Engine, options: Options) -> CellTable:
         )
 
     count = total["cells"]
-    noise_variance = 1.0 if options.unit is not None else options.noise_variance
+    noise_variance = spec.given_noise
     repeats = Repeats(**{name: total[name] for name in within})
     faded_share = total["weight"] / total["effective_weight"]
     least = -math.inf if total["negative"] else 0.0

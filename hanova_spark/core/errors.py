@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from difflib import get_close_matches
+from typing import Any
 
 _ARGUMENTS: ContextVar[Mapping[str, str] | None] = ContextVar("arguments", default=None)
 # A flag and perhaps its value. One that follows a quote or a slash is part of the user's own text.
@@ -73,3 +74,11 @@ def counted(count: float, noun: str) -> str:
 
 class NotConverged(HanovaError):
     pass
+
+
+class Rejected(HanovaError):
+    """A nightly run stopped at a check of its data or of its candidate."""
+
+    def __init__(self, message: str, findings: dict[str, Any]) -> None:
+        super().__init__(message)
+        self.findings = findings

@@ -7,15 +7,15 @@ tree with NumPy or compiles it to SQL, so each formula is written once for all o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hanova_spark.core.terms import Term, term_id
+from hanova_spark.core.terms import Term
 
 Floats: TypeAlias = NDArray[np.float64]
 Operand: TypeAlias = "Expr | float | Floats"  # an array holds one constant for each column
@@ -35,6 +35,9 @@ class Expr:
     design: Design | None = None
 
     __array_ufunc__ = None  # makes `array * expr` call our __rmul__
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("An expression has no truth value until it is evaluated. Use where().")
 
     def __add__(self, other: Operand) -> Expr:
         return apply("+", self, other)
@@ -116,6 +119,10 @@ class Design:
         return Expr("scatter", (values,), Reduction(self, how, only), values.width, self)
 
     @property
+    def ids(self) -> list[int]:
+        return [term.id for term in self.terms]
+
+    @property
     def key(self) -> Expr:
         """A 64-bit hash of each margin's term and labels, the same on every engine."""
         return Expr("column", detail="key", design=self)
@@ -127,29 +134,17 @@ class Design:
 
     def in_term(self, term: Term) -> Expr:
         """1 on the margins of this term, and 0 on the others."""
-        return self.term.equals(term_id(term))
+        return self.term.equals(term.id)
 
     def per_term(self, values: Iterable[float]) -> Expr:
         """One number for each term, repeated on its margins."""
-        return Expr("per_term", (self.term,), self._by_id(values), 1, self)
-
-    def rebalance(self, residual: Expr, variances: Iterable[float]) -> Expr:
-        """The best moves between margins and their children, for use alone in ``keep``.
-
-        Raising Paris, and lowering each (Paris, cuisine) as much, changes no cell. Only a ridge
-        decides that split, so dividing a residual by the diagonal barely moves it. Within one
-        margin's family, each term's margins pull by the sum of their residuals, give way by the
-        term's variance over their count, and move by  give · (pull − Σ give · pull / Σ give).
-        """
-        return Expr("rebalance", (residual,), self._by_id(variances), residual.width, self)
+        by_id = dict(zip(self.ids, map(float, values), strict=True))
+        return Expr("per_term", (self.term,), by_id, 1, self)
 
     def term_sums(self, values: Expr) -> Expr:
         """For use as a total only: each term's sums, one term after another."""
-        ids = tuple(map(term_id, self.terms))
+        ids = tuple(self.ids)
         return Expr("term_sums", (values, self.term), ids, len(ids) * values.width, self)
-
-    def _by_id(self, values: Iterable[float]) -> dict[int, float]:
-        return dict(zip(map(term_id, self.terms), map(float, values), strict=True))
 
 
 @dataclass(frozen=True)
@@ -165,9 +160,9 @@ def column(name: str) -> Expr:
     return Expr("column", detail=name)
 
 
-def stored(handle: Any, like: Expr) -> Expr:
-    """An engine's handle to values that it has kept, in the shape of ``like``."""
-    return Expr("stored", (), handle, like.width, like.design)
+def stored(handle: Any, like: Expr, width: int | None = None) -> Expr:
+    """An engine's handle to values that it has kept, on the rows of ``like``."""
+    return Expr("stored", (), handle, width or like.width, like.design)
 
 
 def as_expr(value: Operand) -> Expr:
@@ -231,11 +226,6 @@ def signs(key: Expr, draws: Iterable[int], *seed: int) -> Expr:
         Expr("signs", (hashed(key, *seed, word),), tuple(bits), len(bits), key.design)
         for word, bits in words
     )
-
-
-def mapped(vector: Expr, function: Callable[[Floats], Floats], width: int) -> Expr:
-    """A function of a small design's whole vector, for use alone in ``keep``."""
-    return Expr("mapped", (vector,), function, width, vector.design)
 
 
 def find(roots: Iterable[Expr], op: str, stop_at: str | None = None) -> list[Expr]:

@@ -7,7 +7,7 @@ that fades keeps Σd²w as one more sum, ``n_twice_faded``, and its count of row
 from __future__ import annotations
 
 from hanova_spark.core.expr import Expr, as_expr, column
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
 
 TWICE_FADED = "n_twice_faded"
@@ -16,28 +16,28 @@ FORGOTTEN = 1e-6  # a cell that has faded this far, about 20 half-lives, is drop
 _n = column("n")
 
 
-def fading_columns(options: Options) -> list[str]:
-    return [] if options.half_life is None else [TWICE_FADED]
+def fading_columns(spec: ModelSpec) -> list[str]:
+    return [] if spec.half_life is None else [TWICE_FADED]
 
 
-def freshness(options: Options) -> Expr:
+def freshness(spec: ModelSpec) -> Expr:
     """Σd²w / Σdw: exactly 1 where nothing has faded. A mean's variance is σ² · freshness / n."""
-    return column(TWICE_FADED) / _n if options.half_life is not None else as_expr(1.0)
+    return column(TWICE_FADED) / _n if spec.half_life is not None else as_expr(1.0)
 
 
-def with_fading(rows: Frame, options: Options) -> Frame:
+def with_fading(rows: Frame, spec: ModelSpec) -> Frame:
     """Rows that have not faded yet, with the sum that fading needs."""
-    is_ready = options.half_life is None or TWICE_FADED in rows.columns
+    is_ready = spec.half_life is None or TWICE_FADED in rows.columns
     return rows if is_ready else rows.assign(**{TWICE_FADED: _n})
 
 
-def fade(rows: Frame, age: float, options: Options) -> Frame:
-    if options.half_life is None or age <= 0:
+def fade(rows: Frame, age: float, spec: ModelSpec) -> Frame:
+    if spec.half_life is None or age <= 0:
         return rows
-    d = 0.5 ** (age / options.half_life)
+    d = 0.5 ** (age / spec.half_life)
     sums = [name for name in rows.columns if name in _SUMS or name.startswith("fold_")]
     faded = {name: d * column(name) for name in sums} | {TWICE_FADED: d * d * column(TWICE_FADED)}
-    return rows.assign(**faded).where(freshness(options) > FORGOTTEN)
+    return rows.assign(**faded).where(freshness(spec) > FORGOTTEN)
 
 
 _SUMS = ("n", "rows", "ss", "known_noise")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from hanova_spark.core.expr import (
     Expr,
     add_up,
@@ -13,7 +15,7 @@ from hanova_spark.core.expr import (
     uniform,
     where,
 )
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
 
 EXACT_TRIALS = 6
@@ -21,52 +23,61 @@ EXACT_TRIALS = 6
 n, y, frequency = map(column, ("n", "y", "frequency"))
 
 
-def fold_columns(options: Options) -> list[str]:
-    folds = range(options.folds if options.lambdas == "cv" else 0)
+def fold_columns(spec: ModelSpec) -> list[str]:
+    folds = range(spec.folds if spec.lambdas == "cv" else 0)
     return [f"fold_{part}_{fold}" for part in ("n", "sum") for fold in folds]
 
 
-def fold_sums(options: Options) -> tuple[Expr, Expr]:
+def fold_sums(spec: ModelSpec) -> tuple[Expr, Expr]:
     """Each cell's Σw and Σwy, with one column for each fold."""
-    columns = list(map(column, fold_columns(options)))
-    return stack(columns[: options.folds]), stack(columns[options.folds :])
+    columns = list(map(column, fold_columns(spec)))
+    return stack(columns[: spec.folds]), stack(columns[spec.folds :])
+
+
+def identified(
+    rows: Frame, group: str | None, labels: Sequence[str], order: Sequence[str]
+) -> tuple[Frame, Expr]:
+    """What decides each row's fold: its group or, with none, its place in its cell.
+
+    A hash of the row's values would keep all of a cell's equal ratings in one fold.
+    """
+    if group is not None:
+        return rows, labels_key([group])
+    return rows.numbered("place", labels, order), hashed(labels_key(labels), column("place"))
 
 
 def fold_of(identity: Expr, folds: int, *seed: int) -> Expr:
     return apply("floor", uniform(identity, *seed) * folds)
 
 
-def deal(rows: Frame, options: Options) -> Frame:
+def deal(rows: Frame, spec: ModelSpec, seed: int) -> Frame:
     """Put each row in one fold, whatever the order of the rows. With units, a row is a unit."""
-    has_copies = options.frequency is not None and options.unit is None
-    if options.unit is not None:
-        identity = labels_key(["unit"])
-    else:
-        # A hash of the values would keep all of a cell's equal ratings in one fold.
-        order = ["y", "n", *["frequency"] * has_copies]
-        rows = rows.numbered("place", options.cell_columns, order)
-        identity = hashed(labels_key(options.cell_columns), column("place"))
+    has_copies = "frequency" in rows.columns and not spec.has_units
+    order = ["y", "n", *["frequency"] * has_copies]
+    rows, identity = identified(
+        rows, "unit" if spec.has_units else None, spec.factors.labels, order
+    )
     if has_copies:
-        rows, shares = _deal_copies(rows.assign(identity=identity), options)
+        rows, shares = _deal_copies(rows.assign(identity=identity), spec, seed)
     else:
-        rows = rows.assign(fold=fold_of(identity, options.folds, options.seed, -1))
-        shares = [column("fold").equals(k) for k in range(options.folds)]
+        rows = rows.assign(fold=fold_of(identity, spec.folds, seed, -1))
+        shares = [column("fold").equals(k) for k in range(spec.folds)]
     sums = [part * share for part in (n, n * y) for share in shares]
-    return rows.assign(**dict(zip(fold_columns(options), sums, strict=True)))
+    return rows.assign(**dict(zip(fold_columns(spec), sums, strict=True)))
 
 
-def _deal_copies(rows: Frame, options: Options) -> tuple[Frame, list[Expr]]:
+def _deal_copies(rows: Frame, spec: ModelSpec, seed: int) -> tuple[Frame, list[Expr]]:
     """Each fold's share of a row's copies, as if each copy chose its fold alone.
 
     A table of counts has one row for each response in a cell. Holding out all of a row's copies
     would hold out all the ones and keep all the zeros.
     """
     left, rows = column("undealt"), rows.assign(undealt=frequency)
-    for k in range(options.folds - 1):
-        draws = [uniform(column("identity"), options.seed, -1, k, i) for i in range(EXACT_TRIALS)]
-        rows = rows.assign(**{f"copies_{k}": _binomial(left, 1 / (options.folds - k), draws)})
+    for k in range(spec.folds - 1):
+        draws = [uniform(column("identity"), seed, -1, k, i) for i in range(EXACT_TRIALS)]
+        rows = rows.assign(**{f"copies_{k}": _binomial(left, 1 / (spec.folds - k), draws)})
         rows = rows.assign(undealt=left - column(f"copies_{k}"))
-    copies = [*(column(f"copies_{k}") for k in range(options.folds - 1)), left]
+    copies = [*(column(f"copies_{k}") for k in range(spec.folds - 1)), left]
     return rows, [each / frequency for each in copies]
 
 

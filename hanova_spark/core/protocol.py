@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from typing import Any, Protocol, Self, TypeAlias
 
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
@@ -63,6 +64,9 @@ class Frame(Protocol):
     def materialised(self) -> Self:
         """The same rows, independent of the input and of the work in hand."""
 
+    def describing(self, text: str) -> AbstractContextManager[None]:
+        """Within this, Spark's jobs have this description."""
+
     def fetch(self, other: Frame) -> Self:
         """Another frame, moved to where this one lives so that the two can be joined."""
 
@@ -91,6 +95,18 @@ class Engine(Protocol):
         kept is freed when no expression refers to it any more.
         """
 
+    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
+        """The best moves between margins and their children, given each term's variance.
+
+        Raising Paris, and lowering each (Paris, cuisine) as much, changes no cell. Only a ridge
+        decides that split, so dividing a residual by the diagonal barely moves it. Within one
+        margin's family, each term's margins pull by the sum of their residuals, give way by the
+        term's variance over their count, and move by  give · (pull − Σ give · pull / Σ give).
+        """
+
+    def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
+        """Keep a function of a small design's whole vector. The result has ``width`` columns."""
+
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
         """Vectors that one run kept, as tables to be saved."""
 
@@ -103,7 +119,7 @@ class Engine(Protocol):
     def gram(self, design: Design, values: Expr, weights: Expr) -> tuple[list[Sparse], Floats]:
         """Z'WZ for each column W of the weights, and Z'v, for a design with few columns.
 
-        For such a design, ``run`` can keep a ``mapped`` vector, whose rows are in the same order.
+        Their rows are in the order in which ``apply`` passes a vector.
         """
 
     def margin_table(self, design: Design, **values: Expr) -> Frame:

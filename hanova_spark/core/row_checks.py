@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from hanova_spark.core.cells import frequency, n, y
 from hanova_spark.core.errors import HanovaError, counted
 from hanova_spark.core.expr import Expr, apply, as_expr, column, where
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
 
@@ -21,74 +21,74 @@ class RowCounts:
     zero_weight: int
 
 
-def _answered(options: Options) -> Expr:
+def _answered(roles: Roles) -> Expr:
     has_response = 1 - y.is_missing()
-    return has_response if options.frequency is None else has_response * (1 - frequency.equals(0))
+    return has_response if roles.frequency is None else has_response * (1 - frequency.equals(0))
 
 
-def _copies(options: Options) -> Expr:
+def _copies(roles: Roles) -> Expr:
     """How many rows each stands for. A frequency that is missing or out of range counts as 1."""
-    if options.frequency is None:
+    if roles.frequency is None:
         return as_expr(1.0)
     return where((frequency > -1) * (frequency < 2**53), frequency, 1.0)
 
 
-def is_used(options: Options) -> Expr:
-    return _answered(options) * (1 - n.equals(0))
+def is_used(roles: Roles) -> Expr:
+    return _answered(roles) * (1 - n.equals(0))
 
 
-def _faults(options: Options) -> list[tuple[str | None, str, Expr]]:
+def _faults(roles: Roles) -> list[tuple[str | None, str, Expr]]:
     """Each column's name, what its values must be, and where they are not."""
 
     def outside(value: Expr, least: float) -> Expr:
         return 1 - (value < math.inf) * (1 - (value < least))
 
     variance, known_noise = column("variance"), column("known_noise")
-    answered, counts = _answered(options), is_used(options)
-    is_whole = apply("floor", _copies(options)).equals(frequency)
+    answered, counts = _answered(roles), is_used(roles)
+    is_whole = apply("floor", _copies(roles)).equals(frequency)
     faults = [
-        (options.frequency, "a whole number, 0 or more", answered * (1 - is_whole)),
-        (options.response, "a finite number, or empty", counts * abs(y).equals(math.inf)),
-        (options.weight, "a finite number, 0 or more", answered * outside(n, 0)),
-        (options.variance, "a finite number, 0 or more", counts * (n > 1) * outside(variance, 0)),
+        (roles.frequency, "a whole number, 0 or more", answered * (1 - is_whole)),
+        (roles.response, "a finite number, or empty", counts * abs(y).equals(math.inf)),
+        (roles.weight, "a finite number, 0 or more", answered * outside(n, 0)),
+        (roles.variance, "a finite number, 0 or more", counts * (n > 1) * outside(variance, 0)),
         (
-            options.rating_variance_column,
+            roles.rating_variance_column,
             "a positive number",
             counts * outside(known_noise, 1e-300),
         ),
     ]
-    if options.variance is not None:
-        faults.append((options.weight, "a count, with --variance", counts * (n < 1)))
+    if roles.variance is not None:
+        faults.append((roles.weight, "a count, with --variance", counts * (n < 1)))
     return faults
 
 
 def check_rows(
-    frame: Frame, options: Options, example: Callable[[str, Expr], object], table: Table
+    frame: Frame, roles: Roles, example: Callable[[str, Expr], object], table: Table
 ) -> RowCounts:
-    faults = [(name, rule, bad) for name, rule, bad in _faults(options) if name is not None]
-    copies = _copies(options)
+    faults = [(name, rule, bad) for name, rule, bad in _faults(roles) if name is not None]
+    copies = _copies(roles)
     tally = {
         "everything": copies,
-        "answered": copies * _answered(options),
-        "used": copies * is_used(options),
+        "answered": copies * _answered(roles),
+        "used": copies * is_used(roles),
     }
     totals = frame.totals(**tally, **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(faults)})
     for i, (name, rule, bad) in enumerate(faults):
         if count := totals[f"bad_{i}"]:
             value = example(name, bad)
             shown = "an empty value" if value is None or value == "" else repr(value)
-            advice = table.advice(value) if name == options.response else ""
+            advice = table.advice(value) if name == roles.response else ""
             raise HanovaError(
                 f"The column {name!r} has {counted(count, 'bad value')}, such as {shown}. "
                 f"Each must be {rule}. Correct or remove those rows. {advice}".rstrip()
             )
     everything, answered, used = (round(totals[name]) for name in tally)
     if everything == 0:
-        whose = "" if options.frequency is None else f" whose {options.frequency!r} is above 0"
+        whose = "" if roles.frequency is None else f" whose {roles.frequency!r} is above 0"
         raise HanovaError(f"The input has no rows{whose}.")
     if used == 0:
         raise HanovaError(
             f"The input has no rows to use: of {everything:,}, {everything - answered:,} have no "
-            f"value in column {options.response!r} and {answered:,} have a weight of zero."
+            f"value in column {roles.response!r} and {answered:,} have a weight of zero."
         )
     return RowCounts(used, everything - answered, answered - used)

@@ -7,7 +7,8 @@ import logging
 from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss
 from hanova_spark.core.errors import counted
 from hanova_spark.core.expr import Expr, column, where
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.roles import Roles
+from hanova_spark.core.passes import named_pass
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import RowCounts, check_rows, is_used
 from hanova_spark.core.table import Table
@@ -15,23 +16,18 @@ from hanova_spark.core.table import Table
 log = logging.getLogger(__name__)
 
 
-def label_sources(options: Options, with_unit: bool = True) -> dict[str, str]:
-    sources = {own: name for name, own in options.factor_columns.items()}
-    return sources | {"unit": options.unit} if with_unit and options.unit else sources
-
-
-def read_rows(table: Table, options: Options, reused: bool = False) -> tuple[Frame, RowCounts]:
+def read_rows(table: Table, roles: Roles, reused: bool = False) -> tuple[Frame, RowCounts]:
     """The rows that count, each as a cell of its own. ``reused`` keeps them, to be read once."""
-    labels = label_sources(options)
+    labels = roles.label_sources()
     numbers = {
-        "y": options.response,
-        "n": options.weight,
-        "frequency": options.frequency,
-        "variance": options.variance,
-        "known_noise": options.rating_variance_column,
+        "y": roles.response,
+        "n": roles.weight,
+        "frequency": roles.frequency,
+        "variance": roles.variance,
+        "known_noise": roles.rating_variance_column,
     }
     unchecked = table.read(labels, numbers)
-    if options.weight is None:
+    if roles.weight is None:
         unchecked = unchecked.assign(n=1.0)
     frame = unchecked.select(*labels, *(own for own in numbers if own in unchecked.columns))
     if reused:
@@ -42,19 +38,20 @@ def read_rows(table: Table, options: Options, reused: bool = False) -> tuple[Fra
         found = unchecked.where(is_bad).select(source).limit(1).records()
         return found[0][source] if found else None
 
-    counts = check_rows(frame, options, example, table)
+    with named_pass("check the rows", frame):
+        counts = check_rows(frame, roles, example, table)
     if counts.missing_response:
         left_out = counted(counts.missing_response, "row")
-        log.warning("Left out %s with no value in column %r.", left_out, options.response)
+        log.warning("Left out %s with no value in column %r.", left_out, roles.response)
 
-    frame = frame.where(is_used(options)).assign(rows=1.0, ss=0.0)
+    frame = frame.where(is_used(roles)).assign(rows=1.0, ss=0.0)
     extras = []
-    if options.variance is not None:
+    if roles.variance is not None:
         frame = frame.assign(rows=n, ss=where(n > 1, (n - 1) * column("variance"), 0.0))
-    if options.frequency is not None:
+    if roles.frequency is not None:
         frame = frame.assign(n=frequency * n, rows=frequency * rows, ss=frequency * ss)
         extras.append("frequency")
-    if options.rating_variance_column is not None:
+    if roles.rating_variance_column is not None:
         frame = frame.assign(known_noise=n * column("known_noise"))
         extras.append("known_noise")
     return frame.select(*labels, *STATISTICS, *extras), counts

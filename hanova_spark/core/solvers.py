@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.terms import Term
@@ -79,12 +80,12 @@ def conjugate_gradients(engine: Engine, equations: Equations, stopping: Stopping
         (delta, r, p, q, D), (rr, pq, rq, qq) = engine.run(
             keep=[delta, r, p, q, D], totals=[r * z, p * q, z * q, q * (q / D)]
         )
-        step = _ratio(rr, pq) * progress.unsettled
+        step = ratio(rr, pq) * progress.unsettled
         # The subtraction resolves a fall of twelve digits and no more.
         rr_next = np.maximum(rr - 2 * step * rq + step**2 * qq, 1e-12 * rr)
         delta, r = delta + step * p, r - step * q
         z, rr_next = equations.update(engine, r, D, rr_next)
-        p = z + _ratio(rr_next, rr) * progress.unsettled * p
+        p = z + ratio(rr_next, rr) * progress.unsettled * p
         progress.record(rr_next)
     (delta,), _ = engine.run(keep=[delta])
     return Solution(delta, progress.outcome())
@@ -125,7 +126,7 @@ class _Progress:
         return bool(self.unsettled.any()) and len(self.residuals) < self.stopping.max_iter
 
     def record(self, squared_residual: Floats) -> None:
-        residual = float(np.sqrt(_ratio(squared_residual, self.first)[self.unsettled].max()))
+        residual = float(np.sqrt(ratio(squared_residual, self.first)[self.unsettled].max()))
         self.unsettled &= ~(squared_residual <= self.goal)
         self.residuals.append(residual)
         step = (self.stopping.name, len(self.residuals), residual)
@@ -147,7 +148,3 @@ def _start(
     (b, D), (first, scale) = engine.run(keep=[b, D], totals=[b * b / D, Z.margin_sums(v * v / W)])
     z, first = system.update(engine, b, D, first)
     return b, z, D, _Progress(stopping, first, scale)
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

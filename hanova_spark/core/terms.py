@@ -1,39 +1,67 @@
-"""Terms: the sets of factors whose margins get coefficients.
-
-Factors are numbered in the order of their names, so the order in which they were given
-changes nothing.
-"""
+"""Terms: the sets of factors whose margins get coefficients."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from itertools import combinations
 from math import comb
-from typing import TypeAlias
+from typing import Any, Self
 
 from hanova_spark.core.errors import HanovaError, suggest
-
-Term: TypeAlias = tuple[int, ...]
 
 MAX_FACTORS = 32
 MAX_TERMS = 1_000
 MAX_GRID_ROWS = 10_000_000  # in a complete table, unless the user raises it
 
 
-def term_id(term: Term) -> int:
-    """The term as a bit mask of its factors."""
-    return sum(1 << factor for factor in term)
+class Term(tuple[int, ...]):
+    """The numbers of some factors, in ascending order. The grand mean is the term with none."""
+
+    def __new__(cls, factors: Iterable[int] = ()) -> Self:
+        return super().__new__(cls, sorted(set(factors)))
+
+    @property
+    def order(self) -> int:
+        return len(self)
+
+    @property
+    def id(self) -> int:
+        """The sum of 2ⁱ over its factors i. Saved models and hashes hold this number."""
+        return sum(1 << factor for factor in self)
+
+    @staticmethod
+    def ids_include(ids: Any, factor: int) -> Any:
+        """Whether each term of an array of ids has this factor."""
+        return (ids >> factor) & 1 == 1
+
+    @property
+    def labels(self) -> list[str]:
+        """The internal columns that hold a margin's labels."""
+        return [label_column(factor) for factor in self]
+
+    def lies_within(self, other: Term) -> bool:
+        return self.order < other.order and set(self) < set(other)
+
+    def without(self, factor: int) -> Term:
+        return Term(own for own in self if own != factor)
 
 
-def label_columns(factors: Iterable[int]) -> list[str]:
-    """The internal names of factors' columns, which no user's name can clash with."""
-    return [f"factor_{factor}" for factor in factors]
+GRAND_MEAN = Term()
+
+
+def label_column(factor: int) -> str:
+    """The internal name of a factor's column, which no user's name can clash with."""
+    return f"factor_{factor}"
+
+
+def by_order(terms: Iterable[Term]) -> list[Term]:
+    return sorted(terms, key=lambda term: (term.order, term))
 
 
 def all_terms(factors: int, max_order: int) -> list[Term]:
     orders = range(1, max_order + 1)
     _refuse_too_many(sum(comb(factors, order) for order in orders))
-    return [term for order in orders for term in combinations(range(factors), order)]
+    return [Term(own) for order in orders for own in combinations(range(factors), order)]
 
 
 def named_terms(names: Sequence[str], factors: Sequence[str]) -> list[Term]:
@@ -48,23 +76,18 @@ def named_terms(names: Sequence[str], factors: Sequence[str]) -> list[Term]:
                 f"The term {name!r} names {unknown!r}, which is not a factor. "
                 + suggest(unknown, factors)
             )
-        term = tuple(sorted(set(map(factors.index, parts))))
-        if len(term) < len(parts):
+        term = Term(map(factors.index, parts))
+        if term.order < len(parts):
             raise HanovaError(f"The term {name!r} names a factor twice. Name each once.")
         if term in terms:
             raise HanovaError(f"The term {name!r} is given twice. Give each term once.")
         terms.append(term)
-    return sorted(terms, key=lambda term: (len(term), term))
+    return by_order(terms)
 
 
 def maximal(terms: Sequence[Term]) -> tuple[Term, ...]:
     """The terms that lie within no other. Their margins span the same space as all of them."""
-    ids = [term_id(term) for term in terms]
-    return tuple(
-        term
-        for term, own in zip(terms, ids, strict=True)
-        if not any(own != other and own & other == own for other in ids)
-    )
+    return tuple(term for term in terms if not any(map(term.lies_within, terms)))
 
 
 def families(terms: Sequence[Term]) -> dict[Term, list[Term]]:
@@ -74,7 +97,7 @@ def families(terms: Sequence[Term]) -> dict[Term, list[Term]]:
     """
     members: dict[Term, list[Term]] = {}
     for term in terms:
-        for parent in [term, *combinations(term, len(term) - 1)] if term else [term]:
+        for parent in [term, *map(term.without, reversed(term))]:
             members.setdefault(parent, []).append(term)
     shared = {parent: own for parent, own in members.items() if len(own) > 1}
     placed = {term for own in shared.values() for term in own}

@@ -30,8 +30,8 @@ class Units:
     def as_rows(self, options: Options) -> Frame:
         """Each unit as one row of its cell, weighed by its precision, so that σ² = 1."""
         weight = 1 / (self.unit_variance + noise)
-        variance = self.unit_variance + noise * freshness(options)
-        faded = dict.fromkeys(fading_columns(options), weight**2 * variance)
+        variance = self.unit_variance + noise * freshness(options.spec)
+        faded = dict.fromkeys(fading_columns(options.spec), weight**2 * variance)
         return self.table.assign(n=weight, rows=1.0, ss=0.0, **faded)
 
     def effect(self, cell_estimate: Expr) -> Expr:
@@ -40,9 +40,9 @@ class Units:
 
 
 def gather_units(ratings: Frame, options: Options) -> Units:
-    by_unit = options.rating_variance_column is not None
-    sums_kept = [*["known_noise"] * by_unit, *fading_columns(options)]
-    units = ratings.pool([*options.cell_columns, "unit"], sums_kept).cached()
+    by_unit = options.roles.rating_variance_column is not None
+    sums_kept = [*["known_noise"] * by_unit, *fading_columns(options.spec)]
+    units = ratings.pool([*options.factors.labels, "unit"], sums_kept).cached()
     _check_one_cell_each(units, options)
 
     if by_unit:
@@ -50,10 +50,10 @@ def gather_units(ratings: Frame, options: Options) -> Units:
         rating_variance = sums["noise"] / sums["n"]
         units = units.assign(noise=column("known_noise") / n / n)
     else:
-        rating_variance = options.rating_variance or _rating_variance(units, options)
+        rating_variance = options.spec.rating_variance or _rating_variance(units, options)
         units = units.assign(noise=rating_variance / n)
 
-    unit_variance = options.unit_variance
+    unit_variance = options.spec.unit_variance
     if unit_variance is None:
         unit_variance = _unit_variance(units, options)
     if unit_variance == 0 and rating_variance == 0:
@@ -65,7 +65,7 @@ def gather_units(ratings: Frame, options: Options) -> Units:
 
 
 def _rating_variance(units: Frame, options: Options) -> float:
-    repeats = Repeats(**units.totals(**repeat_sums(options)))
+    repeats = Repeats(**units.totals(**repeat_sums(options.spec)))
     if repeats.df == 0 or (repeats.mislead and repeats.varied_df == 0):
         why = repeats.shortage("unit") if repeats.df else "no unit has two ratings"
         raise HanovaError(
@@ -77,8 +77,8 @@ def _rating_variance(units: Frame, options: Options) -> float:
 
 def _unit_variance(units: Frame, options: Options) -> float:
     """Solve  E Σ(y_i − mean y_i)² = (u − 1) σ_u² + (1 − 1/u) Σ σ_r²/n_i,  summed over cells."""
-    cells = units.assign(n=1.0, rows=1.0, ss=0.0, noise=noise * freshness(options))
-    cells = cells.pool(options.cell_columns, ["noise"])
+    cells = units.assign(n=1.0, rows=1.0, ss=0.0, noise=noise * freshness(options.spec))
+    cells = cells.pool(options.factors.labels, ["noise"])
     u = rows
     sums = cells.totals(spread=ss, from_noise=(1 - 1 / u) * noise, df=u - 1)
     if sums["df"] == 0:
@@ -92,18 +92,18 @@ def _unit_variance(units: Frame, options: Options) -> float:
 def _check_one_cell_each(units: Frame, options: Options) -> None:
     if unnamed := units.totals(rows=rows * has_label("unit", ""))["rows"]:
         raise HanovaError(
-            f"The unit column {options.unit!r} is empty in {counted(unnamed, 'row')}. "
+            f"The unit column {options.roles.unit!r} is empty in {counted(unnamed, 'row')}. "
             "Give every row a unit id."
         )
     straddling = units.sum_by(["unit"], cells=1.0).where(column("cells") > 1)
     for example in straddling.sorted("unit").limit(1).records():
-        homes = units.where(has_label("unit", example["unit"])).sorted(*options.cell_columns)
+        homes = units.where(has_label("unit", example["unit"])).sorted(*options.factors.labels)
         first, second = (
-            ", ".join(f"{name}={home[own]}" for name, own in options.factor_columns.items())
+            ", ".join(f"{name}={home[own]}" for name, own in options.factors.columns.items())
             for home in homes.limit(2).records()
         )
         raise HanovaError(
-            f"The unit {example['unit']!r} of column {options.unit!r} appears in two cells: "
+            f"The unit {example['unit']!r} of column {options.roles.unit!r} appears in two cells: "
             f"({first}) and ({second}). "
             f"In all, this holds for {counted(straddling.totals(n=1.0)['n'], 'unit')}. "
             "Give each unit one cell, or make the ids unique across cells."

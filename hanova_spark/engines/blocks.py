@@ -21,11 +21,8 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 from pyspark.sql.pandas.types import from_arrow_schema
 
-from hanova_spark.core.cells import extra_columns
-from hanova_spark.core.expr import Design, Expr
-from hanova_spark.core.fitting import width_needed
-from hanova_spark.core.hanova.projections import EXACT_COLUMNS
-from hanova_spark.core.options import Options
+from hanova_spark.core.expr import Expr
+from hanova_spark.core.plan import EXACT_COLUMNS, Plan
 from hanova_spark.core.protocol import Frame
 from hanova_spark.engines.packed import executors
 from hanova_spark.engines.packed.disk_copies import MISSED, DiskCopies
@@ -53,21 +50,19 @@ PIECES = "number int, data binary"
 
 
 class BlocksEngine(PackedEngine):
-    def __init__(
-        self, rows: SparkFrame, options: Options, size: SizeEstimate, designs: tuple[Design, ...]
-    ) -> None:
+    def __init__(self, rows: SparkFrame, plan: Plan, size: SizeEstimate) -> None:
         self._spark = rows.df.sparkSession
         use_this_python(self._spark)
-        packing, self._tasks = _plan(rows, options, size, designs)
+        packing, self._tasks = _packing(rows, plan, size)
         numbers = _block_numbers(self._spark, packing.blocks, self._tasks)
 
         columns = without_plan(rows.select(*packing.labels, *packing.numbers).df)
         pieces = columns.mapInArrow(partial(executors.deal_rows, packing, numbers), PIECES)
         parts = ", ".join(["number int", *(f"{part} binary" for part in packing.parts)])
         packed = self._by_block(pieces).mapInArrow(partial(executors.pack_blocks, packing), parts)
-        room = max(EXACT_COLUMNS, coefficient_room(self._spark, options, owned=True))
+        room = max(EXACT_COLUMNS, coefficient_room(self._spark, plan, owned=True))
         # Kept values are joined to their blocks in place, once Spark knows how those are laid out.
-        may_keep = options.method != "reml" and size.margins > room / 2
+        may_keep = not plan.rebalances and size.margins > room / 2
         self._blocks = cache(self._by_block(packed) if may_keep else packed)
         self._copies = DiskCopies(uuid.uuid4().hex)
         self._parts_read: Counter[str] = Counter()
@@ -190,21 +185,18 @@ class BlocksEngine(PackedEngine):
             quietly(broadcast.destroy)
 
 
-def _plan(
-    rows: SparkFrame, options: Options, size: SizeEstimate, designs: tuple[Design, ...]
-) -> tuple[Packing, int]:
-    spark, width = rows.df.sparkSession, width_needed(options)
+def _packing(rows: SparkFrame, plan: Plan, size: SizeEstimate) -> tuple[Packing, int]:
+    spark, width = rows.df.sparkSession, plan.width
     # A block is one row to the JVM, which copies it several times and cannot spill a part of it.
-    room = size.cells * (30 + 8 * len(options.model_terms)) + size.margins * 40 * width
+    room = size.cells * (30 + 8 * len(plan.terms)) + size.margins * 40 * width
     by_size = math.ceil(room / max(task_bytes(spark) / BLOCKS_IN_HEAP, 4 * 2**20))
-    blocks, tasks = max(block_count(size.cells, designs, width), by_size), 1
+    blocks, tasks = max(block_count(size.cells, plan.designs, width), by_size), 1
     if blocks > 1 or size.cells > ONE_TASK_CELLS:
         slots = min(cores(spark), math.ceil(size.cells / ONE_TASK_CELLS * 2))
         tasks = slots * math.ceil(blocks / TASK_BLOCKS / slots)
         blocks = tasks * max(2, math.ceil(blocks / tasks))
     split = size.lead_levels_above(split_above(size.cells, blocks))
-    sums = tuple(extra_columns(options))
-    return Packing(len(options.factors), designs, sums, size.lead, blocks, split), tasks
+    return Packing(len(plan.labels), plan.designs, plan.sums, size.lead, blocks, split), tasks
 
 
 def _block_numbers(spark: SparkSession, blocks: int, tasks: int) -> list[int]:

@@ -5,11 +5,8 @@ from __future__ import annotations
 import logging
 from typing import TYPE_CHECKING
 
-from hanova_spark.core.cells import extra_columns
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.fitting import designs_needed, width_needed
-from hanova_spark.core.hanova.stages import Schedule
-from hanova_spark.core.options import Options
+from hanova_spark.core.plan import Plan
 from hanova_spark.core.protocol import Engine, Frame
 from hanova_spark.engines.memory import MemoryEngine
 from hanova_spark.engines.packed.engine import PackedEngine
@@ -25,13 +22,13 @@ MOST_CELLS_IN_MEMORY = 1_000_000  # beyond this, packing on the executors beats 
 BYTES_PER_CELL_AND_COLUMN = 100  # while cells are collected, in the JVM and in Python
 
 
-def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]:
+def open_engine(rows: Frame, count: int, plan: Plan, wanted: str) -> tuple[str, Engine]:
     """The engine's name, and the engine with ``count`` rows reduced to cells on it."""
     if isinstance(rows, LocalFrame):
-        if options.engine not in ("auto", "memory"):
-            raise HanovaError(f"The {options.engine} engine needs a Spark DataFrame as its input.")
+        if wanted not in ("auto", "memory"):
+            raise HanovaError(f"The {wanted} engine needs a Spark DataFrame as its input.")
         log.info("Engine: memory, because the rows are in this process")
-        return "memory", MemoryEngine(rows, options, designs_needed(options))
+        return "memory", MemoryEngine(rows, plan)
 
     # Imported here, so that a fit in this process does not pay for importing pyspark.
     from hanova_spark.engines.blocks import BlocksEngine
@@ -41,30 +38,30 @@ def open_engine(rows: Frame, count: int, options: Options) -> tuple[str, Engine]
     from hanova_spark.frames.spark.session import require_checkpoints
 
     assert isinstance(rows, SparkFrame)
-    size = SizeEstimate(rows, count, options)
-    name, reason = options.engine, "it was asked for"
+    size = SizeEstimate(rows, count, plan)
+    name, reason = wanted, "it was asked for"
     if name == "auto":
-        name, reason = choose(size, options)
+        name, reason = choose(size, plan)
     log.info("Engine: %s, because %s", name, reason)
     if name != "memory":
         require_checkpoints(rows.df.sparkSession)
-    if options.method == "reml" and name != "memory" and options.engine != "sql":
-        _warn_of_a_small_driver(size, options)
+    if plan.rebalances and name != "memory" and wanted != "sql":
+        _warn_of_a_small_driver(size, plan)
     if name == "sql":
-        return name, SqlEngine(rows, options, size)
+        return name, SqlEngine(rows, plan, size)
     if name == "blocks":
-        return name, BlocksEngine(rows, options, size, designs_needed(options))
-    cells = rows.pool(options.cell_columns, extra_columns(options))
-    return name, MemoryEngine(cells.to_local(), options, designs_needed(options))
+        return name, BlocksEngine(rows, plan, size)
+    cells = rows.pool(plan.labels, plan.sums)
+    return name, MemoryEngine(cells.to_local(), plan)
 
 
-def index_stages(engine: Engine, count: int, schedule: Schedule, options: Options) -> Engine:
-    """An engine that can solve the schedule's stages. Packed cells are packed again to index them."""
-    if not schedule.is_nested or not isinstance(engine, PackedEngine):
+def replanned(engine: Engine, count: int, plan: Plan) -> Engine:
+    """An engine that can follow a new plan. Packed cells are packed again to index new designs."""
+    if not isinstance(engine, PackedEngine) or engine.packing.designs == plan.designs:
         return engine
-    cells, designs = engine.cell_table(), designs_needed(options, schedule)
+    cells = engine.cell_table()
     if isinstance(cells, LocalFrame):
-        return MemoryEngine(cells, options, designs)
+        return MemoryEngine(cells, plan)
 
     from hanova_spark.engines.blocks import BlocksEngine
     from hanova_spark.engines.sizing import SizeEstimate
@@ -72,32 +69,32 @@ def index_stages(engine: Engine, count: int, schedule: Schedule, options: Option
 
     assert isinstance(cells, SparkFrame)
     free_afterwards(lambda: cells)  # lost blocks are rebuilt from these, so they must stay
-    return BlocksEngine(cells, options, SizeEstimate(cells, count, options), designs)
+    return BlocksEngine(cells, plan, SizeEstimate(cells, count, plan))
 
 
-def _warn_of_a_small_driver(size: SizeEstimate, options: Options) -> None:
+def _warn_of_a_small_driver(size: SizeEstimate, plan: Plan) -> None:
     from hanova_spark.engines.sizing import coefficient_room
 
-    if not size.blocks_fit(coefficient_room(size.rows.sparkSession, options)):
+    if not size.blocks_fit(coefficient_room(size.rows.sparkSession, plan)):
         log.warning(
             "REML on blocks holds every coefficient on the driver, and sql is many times slower. "
             "Raise spark.driver.memory to 2.5 GB for each million coefficients."
         )
 
 
-def choose(size: SizeEstimate, options: Options) -> tuple[str, str]:
+def choose(size: SizeEstimate, plan: Plan) -> tuple[str, str]:
     from hanova_spark.engines.sizing import coefficient_room
     from hanova_spark.frames.spark.session import driver_bytes, python_share
 
     spark = size.rows.sparkSession
     driver = f"a driver of {driver_bytes(spark) / 2**30:.3g} GB"
-    room = coefficient_room(spark, options)
-    columns = len(options.factors) + len(options.model_terms) / 4 + width_needed(options)
+    room = coefficient_room(spark, plan)
+    columns = len(plan.labels) + len(plan.terms) / 4 + plan.width
     cell_room = (
         driver_bytes(spark) * python_share(spark) / 2 / (BYTES_PER_CELL_AND_COLUMN * columns)
     )
     cell_room = min(cell_room, MOST_CELLS_IN_MEMORY)
-    if size.count <= min(cell_room, room / len(options.model_terms)):
+    if size.count <= min(cell_room, room / len(plan.terms)):
         return "memory", f"the cells of {size.count:,} rows fit {driver}"
     cells = f"about {size.cells:,.0f} cells"
     if size.cells <= cell_room and size.margins <= room:

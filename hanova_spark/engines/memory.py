@@ -7,10 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from hanova_spark.core.cells import extra_columns
-from hanova_spark.core.expr import Design
-from hanova_spark.core.fitting import width_needed
-from hanova_spark.core.options import Options
+from hanova_spark.core.plan import Plan
 from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
 from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
 from hanova_spark.engines.packed.passes import Output, reduce_by_position
@@ -20,8 +17,8 @@ from hanova_spark.frames.local.hashing import hash_text
 
 
 class MemoryEngine(PackedEngine):
-    def __init__(self, rows: LocalFrame, options: Options, designs: tuple[Design, ...]) -> None:
-        packing = _plan(rows, options, designs)
+    def __init__(self, rows: LocalFrame, plan: Plan) -> None:
+        packing = _packing(rows, plan)
         self._blocks = [
             packing.pack(piece.pool(packing.labels, packing.sums)) | {"number": number}
             for number, piece in packing.cut(rows)
@@ -45,12 +42,13 @@ class MemoryEngine(PackedEngine):
         return LocalFrame.union(*map(task, self._blocks))
 
 
-def _plan(rows: LocalFrame, options: Options, designs: tuple[Design, ...]) -> Packing:
-    factors = [rows.data[name] for name in options.cell_columns]
+def _packing(rows: LocalFrame, plan: Plan) -> Packing:
+    factors = [rows.data[name] for name in plan.labels]
     levels = [len(labels.dictionary) for labels in factors]
     lead = int(np.argmax(levels))
-    blocks = block_count(min(rows.length, math.prod(levels)), designs, width_needed(options))
+    blocks = block_count(min(rows.length, math.prod(levels)), plan.designs, plan.width)
     sizes = np.bincount(codes_of(factors[lead]), minlength=levels[lead])
     oversized = factors[lead].dictionary.filter(sizes > split_above(rows.length, blocks))
-    sums = tuple(extra_columns(options))
-    return Packing(len(factors), designs, sums, lead, blocks, tuple(hash_text(oversized).tolist()))
+    return Packing(
+        len(factors), plan.designs, plan.sums, lead, blocks, tuple(hash_text(oversized).tolist())
+    )

@@ -85,7 +85,7 @@ def _is_same(dataset: DataFrame, other: DataFrame) -> bool:
 def _out_of_fold(stage: EncoderParams, dataset: DataFrame) -> DataFrame:
     options = encoder_options(stage._options())
     folds, group, name = map(stage.getOrDefault, ("numFolds", "groupCol", "outputCol"))
-    table = _with_order(spark_table(dataset), options.response)
+    table = _with_order(spark_table(dataset), options.roles.response)
     return to_dataframe(encode_out_of_fold(table, options, folds, group, name, REMEDY))
 
 

@@ -37,7 +37,7 @@ class Hanova(
     @naming_params()
     def _fit(self, dataset: DataFrame) -> HanovaModel:
         options = self._options()
-        if self.getOrDefault("interval") is not None and options.method != "reml":
+        if self.getOrDefault("interval") is not None and options.spec.method != "reml":
             raise HanovaError(NEEDS_REML)
         folder = self.getOrDefault("checkpointDir")
         checkpoints = Checkpoints(folder, dataset.sparkSession) if folder else None

@@ -10,7 +10,9 @@ from pyspark.ml.param import Param, Params, TypeConverters
 
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import naming_arguments, suggest
-from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option, Options
+from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.options.option import Option
+from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.parsers import json_safe
 from hanova_spark.model.questions.target_encoding import NUM_FOLDS
 
@@ -90,7 +92,8 @@ class FitParams(Params):
         return Options.parse(given)
 
     def _set_options(self, options: Options) -> None:
-        self._set(**{name: getattr(options, each.name) for name, each in PARAM_OPTIONS.items()})
+        given = options.by_name()
+        self._set(**{name: given[each.name] for name, each in PARAM_OPTIONS.items()})
 
 
 class HanovaParams(FitParams):

@@ -61,7 +61,7 @@ class FittedStage(SparkModel, FitParams, MLWritable):
 
     def _table(self, dataset: DataFrame) -> Table:
         fitted, now = self._model.summary.options, self._options()
-        if (now.factors, now.unit) != (fitted.factors, fitted.unit):
+        if (now.factors, now.roles.unit) != (fitted.factors, fitted.roles.unit):
             raise HanovaError(
                 f"The model was fitted on {list(fitted.factors)}, and its factorCols and unitCol "
                 "cannot be changed. Rename the columns of the DataFrame instead."

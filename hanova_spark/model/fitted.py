@@ -8,8 +8,8 @@ from functools import cache
 
 from hanova_spark.core.expr import column
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import Term, label_columns, term_id
-from hanova_spark.model.summary import Summary
+from hanova_spark.core.terms import Term
+from hanova_spark.model.summary.common import Summary
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Model:
 
     def levels(self, factor: int) -> Frame:
         """A factor's known labels, each with its weight ``n``."""
-        return _of_term(self.tables["levels"], (factor,), "n")
+        return _of_term(self.tables["levels"], Term([factor]), "n")
 
 
 class _Fetched(Mapping[str, Frame]):
@@ -50,5 +50,5 @@ class _Fetched(Mapping[str, Frame]):
 
 
 def _of_term(table: Frame, term: Term, *values: str) -> Frame:
-    wanted = [*label_columns(term), *values]
-    return table.select("term", *wanted).where(column("term").equals(term_id(term))).select(*wanted)
+    wanted = [*term.labels, *values]
+    return table.select("term", *wanted).where(column("term").equals(term.id)).select(*wanted)

@@ -2,14 +2,36 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
-from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.errors import Rejected
+from hanova_spark.core.table import Table
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.storage.store import Version
+from hanova_spark.nightly.job import Job
+
+log = logging.getLogger(__name__)
 
 
-class Rejected(HanovaError):
-    """A nightly run stopped at a check of its data or of its candidate."""
-
-    def __init__(self, message: str, findings: dict[str, Any]) -> None:
-        super().__init__(message)
-        self.findings = findings
+def judge(
+    candidate: Model, published: tuple[Version, Model] | None, holdout: Table, job: Job
+) -> dict[str, Any]:
+    """A first model is compared with its own grand mean, since nothing is published yet."""
+    report = evaluate(candidate, holdout)
+    rival, rmse = "the grand mean", report["baselines"]["grand_mean"]["rmse"]
+    if published is not None:
+        version, model = published
+        rival, rmse = f"version {version.number}", evaluate(model, holdout)["rmse"]
+    limit = job.max_rmse_ratio * rmse
+    findings = {"passed": report["rmse"] <= limit, "rmse": report["rmse"], "limit": limit}
+    findings |= {"compared_with": rival, "evaluation": report}
+    verdict = (
+        f"The candidate's held-out RMSE is {report['rmse']:.5g}, and the limit is {limit:.5g}: "
+        f"{job.max_rmse_ratio:g} times that of {rival}."
+    )
+    if not findings["passed"]:
+        raise Rejected(f"The gate stopped {job.date}. {verdict} Nothing was published.", findings)
+    log.info("The gate is passed. %s", verdict)
+    return findings

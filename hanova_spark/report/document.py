@@ -13,7 +13,7 @@ from hanova_spark.io.filesystems.opening import open_files, replace_text
 from hanova_spark.io.filesystems.paths import is_local_path, local_path
 from hanova_spark.io.source import CATALOG
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.report.measures.findings import measure
 
 if TYPE_CHECKING:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from html import escape
 
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.report.overview import cautions, facts_table, title
 
 

@@ -6,9 +6,9 @@ from html import escape
 from math import prod
 
 from hanova_spark.core.errors import counted
-from hanova_spark.model.fitting.cautions import unconverged_message
-from hanova_spark.model.summary import Summary
-from hanova_spark.report.wording import large_count, number, order_title, percent, shortened
+from hanova_spark.model.summary.common import Summary
+from hanova_spark.report.methods import method_facts, starts_from_plain_mean
+from hanova_spark.report.wording import large_count, number, percent, shortened
 
 
 def title(summary: Summary) -> str:
@@ -16,7 +16,7 @@ def title(summary: Summary) -> str:
     if len(factors) > 6:
         factors[5:] = [counted(len(factors) - 5, "more factor")]
     listed = " and ".join(filter(None, [", ".join(factors[:-1]), factors[-1]]))
-    return f"{shortened(summary.options.response)} by {listed}"
+    return f"{shortened(summary.options.roles.response)} by {listed}"
 
 
 def possible_cells(summary: Summary) -> int:
@@ -26,7 +26,7 @@ def possible_cells(summary: Summary) -> int:
 def facts(summary: Summary) -> dict[str, str]:
     options, possible = summary.options, possible_cells(summary)
     sizes = [f"{shortened(name)} ({summary.factor_levels[name]:,})" for name in options.factors]
-    is_plain_mean = summary.reml is None and options.weight_power == 1 and options.unit is None
+    is_plain_mean = starts_from_plain_mean(summary)
     listed = {
         "Factors (levels)": ", ".join(sizes),
         "Rows": f"{summary.rows:,}",
@@ -36,12 +36,9 @@ def facts(summary: Summary) -> dict[str, str]:
     }
     if summary.rows_missing_response:
         listed["Rows"] += f", and {summary.rows_missing_response:,} left out with no response"
-    if options.unit is not None:
-        listed["Units"] = f"{summary.units:,} of {shortened(options.unit)}"
-    if summary.reml is None:
-        listed["Penalties"] = _penalties(summary)
-    else:
-        listed["Method"] = "REML, with a variance for each term"
+    if options.roles.unit is not None:
+        listed["Units"] = f"{summary.units:,} of {shortened(options.roles.unit)}"
+    listed |= method_facts(summary)
     return listed | {"Converged": "no" if summary.unconverged else "yes"}
 
 
@@ -55,15 +52,4 @@ def facts_table(summary: Summary) -> str:
 
 
 def cautions(summary: Summary) -> list[str]:
-    return [*[unconverged_message(summary)] * bool(summary.unconverged), *summary.notes]
-
-
-def _penalties(summary: Summary) -> str:
-    steps = [
-        f"{order_title(level.order).lower()} {'skipped' if level.skipped else number(penalty)}"
-        for level, penalty in zip(summary.levels, summary.lambdas, strict=True)
-    ]
-    if summary.has_cell_step:
-        steps.append(f"single cells {number(summary.cell_lambda)}")
-    checked = f"; cross-validated over {summary.options.folds} folds"
-    return ", ".join(steps) + checked * bool(summary.cross_validation)
+    return [*[summary.unconverged_message()] * bool(summary.unconverged), *summary.notes]

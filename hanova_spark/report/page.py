@@ -13,7 +13,7 @@ from plotly.io.json import to_json_plotly
 from plotly.offline import get_plotlyjs
 
 from hanova_spark.core.version import VERSION
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.report import overview
 from hanova_spark.report.charts.drawing import BLUE, FONT, INK, ORANGE, RULE, Chart, Section
 

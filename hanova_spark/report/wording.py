@@ -63,8 +63,7 @@ def shortened(label: str, width: int = LONGEST_NAME) -> str:
 
 
 def term_title(options: Options, term: Term) -> str:
-    members = {options.sorted_factors[factor] for factor in term}
-    return " × ".join(shortened(name) for name in options.factors if name in members)
+    return " × ".join(map(shortened, options.factors.names_in(term)))
 
 
 def order_title(order: int) -> str:
@@ -74,17 +73,19 @@ def order_title(order: int) -> str:
 
 def is_counted(options: Options) -> bool:
     """Whether the amount of data in a cell is a whole number of rows or units."""
-    return options.half_life is None and (options.weight is None or options.unit is not None)
+    return options.spec.half_life is None and (
+        options.roles.weight is None or options.roles.unit is not None
+    )
 
 
 def weight_name(options: Options) -> str:
     """What a sum of weights is, to the reader."""
-    return "rows" if is_counted(options) and options.unit is None else "weight"
+    return "rows" if is_counted(options) and options.roles.unit is None else "weight"
 
 
 def amount_name(options: Options) -> str:
     """What the amount of data in one cell is measured in."""
-    return weight_name(options) if options.unit is None else "units"
+    return weight_name(options) if options.roles.unit is None else "units"
 
 
 def band_name(options: Options, above: float, up_to: float) -> str:

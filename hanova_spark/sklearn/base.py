@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,18 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import validation
 
 from hanova_spark.core.errors import HanovaError, naming_arguments
-from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Options
+from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.table import Table, casefolded
 from hanova_spark.frames.local.frame import local_table, to_arrow_table
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.intervals import Interval
 from hanova_spark.model.questions.prediction import predict
 from hanova_spark.model.questions.target_encoding import NUM_FOLDS
+from hanova_spark.model.storage.embedding import from_plain, to_plain
+from hanova_spark.sklearn.old_pickles import migrated
 
-DEFAULT = Options()
+DEFAULT = SimpleNamespace(**{name: option.default for name, option in OPTIONS.items()})
 DEFAULT_ORDER = 2
 
 naming_parameters = partial(
@@ -33,7 +38,22 @@ naming_parameters = partial(
 
 
 class HanovaEstimator(BaseEstimator):
-    frequency: str | None = None  # for an estimator that was pickled without this argument
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the model in its saved format, so that it names no internal class."""
+        state = dict(super().__getstate__())
+        return state | {"_model": to_plain(state["_model"])} if "_model" in state else state
+
+    def __setstate__(self, state: Mapping[str, Any]) -> None:
+        # Arguments that are newer than the pickle take their defaults.
+        state = {**type(self)._defaults(), **state}
+        if (model := state.get("_model")) is not None:
+            state["_model"] = from_plain(model) if isinstance(model, dict) else migrated(model)
+        super().__setstate__(state)
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        arguments = inspect.signature(cls.__init__).parameters.values()
+        return {each.name: each.default for each in arguments if each.default is not each.empty}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -66,11 +86,11 @@ class HanovaEstimator(BaseEstimator):
         return as_table(columns), Options.parse(given)
 
     def _adopt(self, model: Model) -> None:
-        summary = model.summary
         self._model, self._is_loaded = model, False
-        self.summary_ = summary.to_json()
-        self.lambdas_, self.cell_lambda_ = list(summary.lambdas), summary.cell_lambda
-        self.n_iter_ = max(1, sum(level.iterations for level in summary.levels))
+        self.summary_ = record = model.summary.to_json()
+        self.lambdas_ = list(map(float, record["lambdas"]))
+        self.cell_lambda_ = float(record["cell_lambda"])
+        self.n_iter_ = max(1, sum(order["iterations"] for order in record["levels"]))
 
     def _predict(
         self,
@@ -113,7 +133,7 @@ class HanovaEstimator(BaseEstimator):
             names = [f"x{i}" for i in range(X.shape[1])]
         else:
             options = self._model.summary.options
-            names = list(getattr(self, "feature_names_in_", [*options.factors, options.unit]))
+            names = list(getattr(self, "feature_names_in_", [*options.factors, options.roles.unit]))
         values = X.iloc if isinstance(X, pd.DataFrame) else X
         return {names[i]: values[:, i] for i in range(X.shape[1])}
 

@@ -10,7 +10,8 @@ from sklearn.utils import validation
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Floats
-from hanova_spark.core.options import Option, Options
+from hanova_spark.core.options import Options
+from hanova_spark.core.options.option import Option
 from hanova_spark.core.table import Table
 from hanova_spark.frames.local.frame import LocalFrame, to_arrow_table
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
@@ -45,7 +46,6 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
     """
 
     __module__ = "hanova_spark.sklearn"
-    output_name: str = OUTPUT_NAME.default  # for an encoder that was pickled without this argument
 
     def __init__(
         self,

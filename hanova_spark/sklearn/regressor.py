@@ -91,7 +91,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
         """
         columns, model = self._columns(X), self._model
         if sample_weight is not None:
-            options = replace(model.summary.options, weight=add_weights(columns, sample_weight))
+            options = model.summary.options.changed(weight=add_weights(columns, sample_weight))
             model = replace(model, summary=replace(model.summary, options=options))
         asked = Interval.parse(interval, interval_for) or Interval(0.9)
         return _indexed(self._predict(columns, ["prediction", *COLUMNS], model, asked), X)
@@ -106,7 +106,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
         """RMSE and MAE, as ``hanova evaluate --json`` prints them."""
         columns = self._columns(X, y)
         options = self._model.summary.options
-        response = add_column(columns, validation.column_or_1d(y), None, options.response)
+        response = add_column(columns, validation.column_or_1d(y), None, options.roles.response)
         weight = None
         if sample_weight is not None:
             weight = add_weights(columns, sample_weight)
@@ -150,10 +150,10 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, HanovaEstimator):
         """Load a model saved by any interface. It finds a DataFrame's columns by name."""
         model = ModelStore(os.fspath(path)).load()
         options = model.summary.options
-        loaded = cls(**{name: getattr(options, name) for name in cls._get_param_names()})
+        loaded = cls(**{name: options.by_name()[name] for name in cls._get_param_names()})
         loaded._adopt(model)
         loaded._is_loaded = True
-        loaded.n_features_in_ = len(options.factors) + (options.unit is not None)
+        loaded.n_features_in_ = len(options.factors) + (options.roles.unit is not None)
         return loaded
 
     def __sklearn_tags__(self) -> Any:

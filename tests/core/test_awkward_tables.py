@@ -141,7 +141,7 @@ def test_responses_of_other_types_are_doubles(place, values):
     from hanova_spark.core.rows import read_rows
 
     table = place.table(pd.DataFrame({"a": "x", "y": values}))
-    rows, _ = read_rows(table, Options.parse({"factors": "a", "response": "y"}))
+    rows, _ = read_rows(table, Options.parse({"factors": "a", "response": "y"}).roles)
     assert sum(row["y"] for row in rows.records()) == 1.0
 
 

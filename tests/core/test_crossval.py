@@ -13,9 +13,9 @@ from tests.helpers import ABC, Runner, example_rows, predict_here, random_rows
 
 def dealt(place, rows, **given):
     options = Options.parse({"factors": ABC, "response": "y", "lambdas": "cv"} | given)
-    frame, _ = read_rows(place.table(rows), options)
-    folds = pd.DataFrame(deal(frame, options).records())
-    return folds.rename(columns={own: name for name, own in options.factor_columns.items()})
+    frame, _ = read_rows(place.table(rows), options.roles)
+    folds = pd.DataFrame(deal(frame, options.spec, options.solving.seed).records())
+    return folds.rename(columns={own: name for name, own in options.factors.columns.items()})
 
 
 def held_out_loss(folds, lambdas, cell_lambda):

@@ -1,7 +1,5 @@
 """Nested factors are found from the cells. The reference is the best linear unbiased predictor."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -202,7 +200,7 @@ def test_units_lie_in_nested_cells(memory):
 def test_an_update_finds_the_nesting_anew(memory):
     rows = draw(*SHAPES["three deep"][:2]).sample(frac=1, random_state=0)
     old, new = memory.fit(rows[:300], lambdas="paper"), rows[ABC].assign(c="new")
-    options = replace(old.summary.options, lambdas="auto")
+    options = old.summary.options.changed(lambdas="auto")
     updated = update(old, memory.table(rows[300:]), Batch("b"), options)
     assert_allclose(predict_here(updated, new), predict_here(memory.fit(rows), new), atol=1e-7)
 

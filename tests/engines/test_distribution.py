@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark.core import solvers
-from hanova_spark.core.fitting import designs_needed
+from hanova_spark.core.fitting import method_of
 from hanova_spark.core.options import Options
 from hanova_spark.core.rows import read_rows
 from hanova_spark.engines import blocks, choice, sizing
@@ -22,6 +22,10 @@ from hanova_spark.frames.spark.frame import spark_table
 from hanova_spark.model.fitting import training
 from tests import dense
 from tests.helpers import ABC, Runner, grid, predict_here, random_rows, to_spark
+
+
+def plan_of(options):
+    return method_of(options.spec, options.solving).plan()
 
 
 def skewed_rows():
@@ -63,8 +67,8 @@ def test_a_level_with_half_of_the_cells_does_not_make_one_large_block(spark):
     levels = np.where(np.arange(40_000) % 2, np.arange(40_000) // 10, -1)
     df = spark.createDataFrame([(int(a), i % 1000, i // 1000) for i, a in enumerate(levels)], ABC)
     options = Options.parse({"factors": ABC, "response": "c_"})
-    rows, counts = read_rows(spark_table(df.withColumn("c_", df.c)), options)
-    found = sizing.SizeEstimate(rows, counts.used, options)
+    rows, counts = read_rows(spark_table(df.withColumn("c_", df.c)), options.roles)
+    found = sizing.SizeEstimate(rows, counts.used, plan_of(options))
     split = found.lead_levels_above(packing.split_above(found.cells, 8))
     pieces = packing.Packing(3, (), (), found.lead, 8, split).cut(rows.to_local())
     assert (found.lead, len(split)) == (0, 1)
@@ -142,8 +146,11 @@ def test_auto_chooses_an_engine_that_fits_the_driver(spark, monkeypatch, driver,
     for module in (session, sizing):
         monkeypatch.setattr(module, "driver_bytes", lambda _: driver)
     options = Options.parse({"factors": ABC, "response": "y"})
-    rows, counts = read_rows(spark_table(to_spark(spark, random_rows(5, (60, 6, 5)))), options)
-    assert choice.choose(sizing.SizeEstimate(rows, counts.used, options), options)[0] == expected
+    rows, counts = read_rows(
+        spark_table(to_spark(spark, random_rows(5, (60, 6, 5)))), options.roles
+    )
+    plan = plan_of(options)
+    assert choice.choose(sizing.SizeEstimate(rows, counts.used, plan), plan)[0] == expected
 
 
 def test_a_pass_that_misses_an_executors_copy_is_run_again(spark, monkeypatch):
@@ -166,10 +173,10 @@ def test_a_pass_that_misses_an_executors_copy_is_run_again(spark, monkeypatch):
 
 def test_a_block_rebuilt_from_rows_in_another_order_lines_up_with_the_first(memory):
     options = Options.parse({"factors": ABC, "response": "y", "weight": "w"})
-    plan = packing.Packing(3, tuple(designs_needed(options)), (), lead=0, blocks=1)
+    plan = packing.Packing(3, plan_of(options).designs, (), lead=0, blocks=1)
     cells = random_rows(6, rows=0)
     first, second = (
-        plan.pack(read_rows(memory.table(rows), options)[0]) for rows in (cells, cells[::-1])
+        plan.pack(read_rows(memory.table(rows), options.roles)[0]) for rows in (cells, cells[::-1])
     )
     for part in ("n", "y", "key"):
         assert first[part].tolist() == second[part].tolist()

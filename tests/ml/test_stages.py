@@ -9,7 +9,7 @@ from pyspark.ml.feature import SQLTransformer
 from pyspark.ml.tuning import CrossValidator, CrossValidatorModel, ParamGridBuilder
 
 from hanova_spark import ConvergenceWarning, Hanova, HanovaError, HanovaModel
-from tests.helpers import ABC, example_answers, example_rows, to_spark
+from tests.helpers import ABC, DATA, example_answers, example_rows, to_spark
 
 FIXED = {"factorCols": ABC, "labelCol": "y", "lambdas": [1, 5], "cellLambda": 20, "tol": 1e-10}
 
@@ -56,6 +56,19 @@ def test_inside_a_pipeline(spark, rows, tmp_path):
     Pipeline(stages=[copy, Hanova(**FIXED)]).save(str(tmp_path / "unfitted"))
     Pipeline.load(str(tmp_path / "unfitted")).fit(rows).save(str(tmp_path / "fitted"))
     assert_predicts_the_example(spark, PipelineModel.load(str(tmp_path / "fitted")))
+
+
+def test_a_pipeline_that_an_earlier_release_saved(spark):
+    folder = DATA / "models" / "format-2" / "pipeline"
+    fitted = PipelineModel.load(str(folder / "fitted"))
+    assert_predicts_the_example(spark, fitted)
+    assert_predicts_the_example(spark, fitted.stages[0], "encoded")
+    encoder, hanova = Pipeline.load(str(folder / "unfitted")).getStages()
+    assert (encoder.getNumFolds(), hanova.getLambdas(), hanova.getFrequencyCol()) == (
+        2,
+        [1, 5],
+        None,
+    )
 
 
 def test_inside_a_cross_validator(spark, rows, tmp_path):

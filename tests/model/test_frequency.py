@@ -99,7 +99,11 @@ def test_from_python(spark):
 def test_copies_are_dealt_into_folds_as_a_multinomial(place):
     rows = pd.DataFrame({"a": range(3000), "y": 2.0, "f": [1, 4, 1000] * 1000})
     options = Options.parse({"factors": "a", "response": "y", "frequency": "f", "lambdas": "cv"})
-    dealt = pd.DataFrame(deal(read_rows(place.table(rows), options)[0], options).records())
+    dealt = pd.DataFrame(
+        deal(
+            read_rows(place.table(rows), options.spec, options.solving.seed)[0], options.roles
+        ).records()
+    )
     for copies, own in dealt.groupby("frequency"):
         counts = own.filter(like="fold_n_").to_numpy()
         assert_allclose(counts, abs(counts.round()), atol=1e-9)

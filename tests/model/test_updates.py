@@ -4,7 +4,6 @@ import json
 import subprocess
 import sys
 import threading
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -50,7 +49,7 @@ def test_an_update_equals_a_full_refit(engine, memory):
     rows = random_rows(0, (4, 3))
     old = rows[(rows.a != "a3") & (rows.index % 2 == 0)]
     model = memory.fit(old, max_order=1)
-    options = replace(model.summary.options, engine=engine.name, tol=1e-8)
+    options = model.summary.options.changed(engine=engine.name, tol=1e-8)
     updated = update(model, engine.table(rows.drop(old.index)), Batch("x"), options)
     cells = dense.cells_of(rows, ["a", "b"])
     lambdas, cell_lambda = dense.penalties(cells, [[["a"], ["b"]]])

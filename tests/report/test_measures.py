@@ -82,7 +82,7 @@ def test_the_split_of_a_balanced_table_is_its_analysis_of_variance(memory):
     a, b, cell = (rows.groupby(list(k)).y.transform("mean") for k in ("a", "b", "ab"))
     mean = rows.y.mean()
     main, pair = ((a - mean) ** 2 + (b - mean) ** 2).sum(), ((cell - a - b + mean) ** 2).sum()
-    assert split.levels == approx({1: main, 2: pair})
+    assert split.orders == approx({1: main, 2: pair})
     assert (split.between_cells, split.within_cells) == approx((0, 40), abs=1e-9)
 
 
@@ -97,7 +97,7 @@ def test_each_step_gets_the_squares_that_it_removes(memory, lambdas, power):
     left = [(weight * (rows.y - rows[step]) ** 2).sum() for step in steps]
     split = variation.split_by_order(model)
     fitted = [k for k in (1, 2) if lambdas[k - 1] != "inf"]
-    assert split.levels == approx({k: left[k - 1] - left[k] for k in fitted})
+    assert split.orders == approx({k: left[k - 1] - left[k] for k in fitted})
     assert split.cell_step == approx(left[2] - left[3])
     assert split.total == approx(left[0])
 
@@ -107,7 +107,7 @@ def test_term_sizes_are_standard_deviations_over_the_rows(large):
     assert len(findings.term_sizes) == 6
     assert list(findings.term_sizes.values()) == sorted(findings.term_sizes.values(), reverse=True)
     for term, size in findings.term_sizes.items():
-        effect = rows[f"effect_{model.summary.options.term_name(term)}"]
+        effect = rows[f"effect_{model.summary.options.factors.term_name(term)}"]
         assert size**2 == approx(np.cov(effect, aweights=rows.w, ddof=0))
 
 

@@ -17,7 +17,7 @@ import hanova_spark
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.options import Option
+from hanova_spark.core.options.option import Option
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,8 @@ from hanova_spark.cli.console import aligned
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.options import Option, Options
+from hanova_spark.core.options import Options
+from hanova_spark.core.options.option import Option
 
 if TYPE_CHECKING:
     from hanova_spark.model.fitted import Model

@@ -12,7 +12,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from hanova_spark.cli import publishing
+from hanova_spark.cli import saving
 from hanova_spark.cli.arguments import INPUT, MODEL, READING
 from hanova_spark.cli.commands.show import describe
 from hanova_spark.cli.runtime import Runtime
@@ -29,13 +29,14 @@ ARGUMENTS = {
     "files": (INPUT, MODEL),
     "reading": READING,
     "the model": tuple(OPTIONS.values()),
-    "saving": (publishing.BATCH_ID, *publishing.SAVING),
+    "saving": (saving.BATCH_ID, *saving.SAVING),
 }
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     from hanova_spark.model.fitting.training import fit
     from hanova_spark.model.fitting.updating import Batch, with_batch
+    from hanova_spark.model.storage.publishing import fit_and_save, published
     from hanova_spark.model.storage.store import ModelStore
 
     options = options_of(args)
@@ -48,10 +49,10 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
         model = fit(runtime.read(args.input, factors=options.factors), options, checkpoints)
         return with_batch(model, Batch(args.batch_id, args.date))
 
-    model, number = publishing.fit_and_save(
+    model, number = fit_and_save(
         fit_input,
         partial(store.save, action="fit"),
-        publishing.checkpoints_of(args, runtime),
+        saving.checkpoints_of(args, runtime),
         args.allow_unconverged,
     )
     if number != before + 1:
@@ -61,7 +62,7 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
             number - 1,
         )
     print(describe(model.summary))
-    return publishing.published(store, number, model, args.keep)
+    return published(store, number, model, args.keep)
 
 
 def options_of(args: SimpleNamespace) -> Options:

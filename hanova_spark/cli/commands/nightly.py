@@ -17,11 +17,12 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from hanova_spark.cli import publishing
+from hanova_spark.cli import saving
 from hanova_spark.cli.arguments import MODEL, NO_FORMULA_GUARD, READING, REQUIRED
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
-from hanova_spark.core.options import OPTIONS, Option
+from hanova_spark.core.options import OPTIONS
+from hanova_spark.core.options.option import Option
 
 STEPS = ("check", "candidate", "gate", "publish", "score")
 PATHS = (
@@ -36,10 +37,10 @@ USAGE = "STEP --conf FILE --date YYYY-MM-DD"
 ARGUMENTS = {
     "the run": (
         Option("step", REQUIRED, parsers.one_of(*STEPS), "STEP", ", ".join(STEPS)),
-        replace(publishing.DATE, default=REQUIRED, help="the day, which is also the batch's id"),
+        replace(saving.DATE, default=REQUIRED, help="the day, which is also the batch's id"),
         *PATHS,
         NO_FORMULA_GUARD,
-        publishing.KEEP,
+        saving.KEEP,
     ),
     "reading": READING,
     "the checks": (
@@ -57,6 +58,7 @@ ARGUMENTS = {
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
+    from hanova_spark.nightly.job import Job
     from hanova_spark.nightly.steps import Night
 
     for option in PATHS:
@@ -64,4 +66,13 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     args.summary = args.summary or f"{args.work}/{args.date}/{args.step}.json"
     reads = [args.batch, args.holdout, args.to_score, args.model]
     runtime.spark_if_needed(reads, [args.scores, args.work])
-    return Night(args, runtime).run(args.step)
+    job = Job(
+        date=args.date,
+        **{option.name: getattr(args, option.name) for option in PATHS},
+        keep=args.keep,
+        min_rows=args.min_rows,
+        max_rmse_ratio=args.max_rmse_ratio,
+        guard_formulas=not args.no_formula_guard,
+        options={name: getattr(args, name) for name in OPTIONS},
+    )
+    return Night(job, runtime.read, runtime.spark).run(args.step)

@@ -8,7 +8,6 @@ and 0 for a cell never seen:
 
 from __future__ import annotations
 
-import logging
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
@@ -25,9 +24,9 @@ from hanova_spark.cli.arguments import (
 )
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
-from hanova_spark.core.options import INTERVAL, INTERVAL_FOR, OPTIONS, Option
-
-log = logging.getLogger(__name__)
+from hanova_spark.core.options import OPTIONS
+from hanova_spark.core.options.option import Option
+from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 
 OUTPUT = Option(
     "output",
@@ -47,25 +46,15 @@ ARGUMENTS = {
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
-    from hanova_spark.io.write import check_output, output_format, write_table
-    from hanova_spark.model.questions.intervals import COLUMNS, Interval
-    from hanova_spark.model.questions.prediction import predict
+    from hanova_spark.io.write import output_format
+    from hanova_spark.model.questions.intervals import Interval
+    from hanova_spark.model.questions.scoring import Output, score_file
     from hanova_spark.model.storage.store import ModelStore
 
     interval = Interval.parse(args.interval, args.interval_for)
-    added = ["prediction", "cell_weight", *(COLUMNS if interval else ())]
-    in_order = output_format(args.output) == "csv"
-    spark = runtime.spark_if_needed([args.input, args.model], [args.output])
-    check_output(args.output, spark, [args.input, args.model])
-    version, model = ModelStore(args.model, spark).open(args.model_version)
-    scored = predict(
-        model,
-        runtime.read(args.input, ordered=in_order, factors=model.summary.options.factors),
-        names={name: args.output_prefix + name for name in added},
-        remedy="Give the added columns a prefix with --output-prefix.",
-        explain_prefix=args.output_prefix if args.explain else None,
-        interval=interval,
+    output_format(args.output)  # a bad name is refused before Spark starts
+    output = Output(
+        args.output, args.output_prefix, args.explain, interval, not args.no_formula_guard
     )
-    written = write_table(scored, args.output, spark, guard_formulas=not args.no_formula_guard)
-    log.info("Wrote %s", written)
-    return {"version": version.number, "output": args.output}
+    store = ModelStore(args.model, runtime.spark_if_needed([args.input, args.model], [args.output]))
+    return score_file(store, args.model_version, runtime.read, args.input, output)

@@ -15,7 +15,7 @@ from typing import Any
 from hanova_spark.cli.arguments import MODEL
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
-from hanova_spark.core.options import Option
+from hanova_spark.core.options.option import Option
 
 log = logging.getLogger(__name__)
 

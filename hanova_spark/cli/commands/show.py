@@ -16,7 +16,9 @@ from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.errors import counted
 
 if TYPE_CHECKING:
-    from hanova_spark.model.summary import Summary
+    from hanova_spark.model.summary.common import Summary
+    from hanova_spark.model.summary.hanova import HanovaSummary
+    from hanova_spark.model.summary.mixed import MixedSummary
 
 USAGE = "--model DIR [--json]"
 ARGUMENTS = {"arguments": (MODEL, VERSION, JSON)}
@@ -33,37 +35,41 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
 
 
 def describe(summary: Summary) -> str:
+    from hanova_spark.model.summary.hanova import HanovaSummary
+    from hanova_spark.model.summary.mixed import MixedSummary
+
     options = summary.options
     factors = " × ".join(f"{name} ({summary.factor_levels[name]:,})" for name in options.factors)
     facts: list[list[Any]] = [
-        ["Table", f"{options.response} by {factors}"],
+        ["Table", f"{options.roles.response} by {factors}"],
         ["Data", f"{counted(summary.rows, 'row')} in {counted(summary.cells, 'cell')}"],
-        ["Engine", f"{summary.engine}, with the {options.solver} solver"],
+        ["Engine", f"{summary.engine}, with the {options.solving.solver} solver"],
         ["Grand mean", summary.grand_mean],
     ]
     if summary.rows_missing_response:
         facts.append(
             ["Left out", f"{counted(summary.rows_missing_response, 'row')} with no response"]
         )
-    if options.unit is None:
+    if options.roles.unit is None:
         noise = summary.noise_variance
         facts.append(["Noise variance", "unknown" if noise is None else noise])
     else:
-        facts.append(["Units", f"{shown(summary.units)} of {options.unit}"])
+        facts.append(["Units", f"{shown(summary.units)} of {options.roles.unit}"])
         facts.append(["Unit variance", summary.unit_variance])
         facts.append(["Rating variance", summary.rating_variance])
 
-    sections = [aligned(facts, text_columns=2), _terms(summary) or _steps(summary)]
-    if summary.cross_validation:
-        sections.append(_curves(summary.cross_validation))
+    sections = [aligned(facts, text_columns=2)]
+    if isinstance(summary, MixedSummary):
+        sections.append(_terms(summary))
+    elif isinstance(summary, HanovaSummary):
+        sections.append(_steps(summary))
+        sections += [_curves(summary.cross_validation)] if summary.cross_validation else []
     if summary.notes:
         sections.append("\n".join(summary.notes))
     return "\n\n".join(sections)
 
 
-def _terms(summary: Summary) -> str | None:
-    if summary.reml is None or summary.components is None:
-        return None
+def _terms(summary: MixedSummary) -> str:
     rows = [[each.name, each.sd, f"{each.share:.1%}"] for each in summary.components]
     outcome = "did NOT CONVERGE in" if summary.unconverged else "converged in"
     held = counted(len(summary.reml.mean_errors), "draw")
@@ -75,16 +81,17 @@ def _terms(summary: Summary) -> str | None:
     )
 
 
-def _steps(summary: Summary) -> str:
+def _steps(summary: HanovaSummary) -> str:
     steps: list[list[Any]] = [["Step", "Outcome", "Penalty", "Coefficients", "Iterations"]]
-    for level, penalty in zip(summary.levels, summary.lambdas, strict=True):
-        outcome = (
-            "skipped" if level.skipped else "converged" if level.converged else "NOT CONVERGED"
+    for record, penalty in zip(summary.levels, summary.lambdas, strict=True):
+        outcome = "converged" if record.converged else "NOT CONVERGED"
+        size = sum(summary.margins[J] for J in summary.fitted_terms if J.order == record.order)
+        shown_as = "skipped" if record.skipped else outcome
+        steps.append([f"level {record.order}", shown_as, penalty, size, record.iterations])
+    if summary.options.spec.has_cell_step:
+        outcome, size = (
+            ("closed form", summary.cells) if summary.has_cell_effects else ("skipped", 0)
         )
-        size = 0 if level.skipped else sum(level.margins)
-        steps.append([f"level {level.order}", outcome, penalty, size, level.iterations])
-    if summary.options.has_cell_step:
-        outcome, size = ("closed form", summary.cells) if summary.has_cell_step else ("skipped", 0)
         steps.append(["cell step", outcome, summary.cell_lambda, size, None])
     return aligned(steps, text_columns=2)
 

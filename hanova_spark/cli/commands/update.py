@@ -14,11 +14,11 @@ from functools import partial
 from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
-from hanova_spark.cli import publishing
+from hanova_spark.cli import saving
 from hanova_spark.cli.arguments import INPUT, MODEL, READING, REQUIRED
 from hanova_spark.cli.commands.show import describe
 from hanova_spark.cli.runtime import Runtime
-from hanova_spark.core.options import OPTIONS
+from hanova_spark.core.options import CHANGEABLE, OPTIONS
 
 if TYPE_CHECKING:
     from hanova_spark.core.options import Options
@@ -27,21 +27,20 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# The other options shaped the stored cells, or are the model itself, so they need a new fit.
-CHANGEABLE = ("half_life", "engine", "tol", "max_iter")
 USAGE = "INPUT --model DIR --batch-id ID [options]"
 ARGUMENTS = {
-    "files": (INPUT, MODEL, replace(publishing.BATCH_ID, default=REQUIRED)),
+    "files": (INPUT, MODEL, replace(saving.BATCH_ID, default=REQUIRED)),
     "reading": READING,
     "options that default to the model's own": tuple(
         replace(OPTIONS[name], default=None) for name in CHANGEABLE
     ),
-    "saving": publishing.SAVING,
+    "saving": saving.SAVING,
 }
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
-    from hanova_spark.model.fitting.updating import Batch, update
+    from hanova_spark.model.fitting.updating import Batch, changed_options, update
+    from hanova_spark.model.storage.publishing import fit_and_save, published
     from hanova_spark.model.storage.store import ModelStore, VersionTaken
 
     def add_batch(model: Model, options: Options, checkpoints: Checkpoints | None) -> Model:
@@ -54,27 +53,22 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
         if args.batch_id in latest.summary.batches:
             log.info("The model already holds batch %s, so nothing was changed.", args.batch_id)
             return {"version": latest.number, "already_applied": True}
-        options = changed_options(latest.summary.options, args)
-        if options.engine in ("blocks", "sql"):
+        options = changed_options(latest.summary.options, vars(args))
+        if options.solving.engine in ("blocks", "sql"):
             runtime.require_spark()
         store = ModelStore(args.model, runtime.spark)
         base, model = store.open()
         if base.number != latest.number:
             continue  # another writer has just published, perhaps this very batch
         try:
-            model, number = publishing.fit_and_save(
+            model, number = fit_and_save(
                 partial(add_batch, model, options),
                 partial(store.save, after=base.number, action="update"),
-                publishing.checkpoints_of(args, runtime),
+                saving.checkpoints_of(args, runtime),
                 args.allow_unconverged,
             )
         except VersionTaken:
             log.warning("Another writer published first. Adding the batch to its version instead.")
             continue
         print(describe(model.summary))
-        return publishing.published(store, number, model, args.keep)
-
-
-def changed_options(options: Options, args: SimpleNamespace) -> Options:
-    given = {name: getattr(args, name) for name in CHANGEABLE}
-    return replace(options, **{name: value for name, value in given.items() if value is not None})
+        return published(store, number, model, args.keep)

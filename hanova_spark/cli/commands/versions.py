@@ -14,8 +14,8 @@ from typing import Any
 
 from hanova_spark.cli.arguments import JSON, MODEL
 from hanova_spark.cli.console import aligned
-from hanova_spark.cli.publishing import KEEP
 from hanova_spark.cli.runtime import Runtime
+from hanova_spark.cli.saving import KEEP
 from hanova_spark.core.errors import counted
 
 log = logging.getLogger(__name__)

@@ -1,6 +1,6 @@
-"""Cross-validated penalties: a search around the automatic ones, one level after another.
+"""Cross-validated penalties: a search around the automatic ones, one stage after another.
 
-Every fold and candidate is one column of a single solve, so a level's whole search costs the
+Every fold and candidate is one column of a single solve, so a stage's whole search costs the
 passes of one fit.
 """
 
@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.expr import Design, Expr, Floats, add_up, as_expr, where
 from hanova_spark.core.folds import fold_sums
@@ -21,8 +22,10 @@ from hanova_spark.core.hanova.levels import cell_step, level_equations
 from hanova_spark.core.hanova.mean_squares import tempered
 from hanova_spark.core.hanova.penalties import Penalties
 from hanova_spark.core.hanova.stages import Schedule
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.parsers import json_safe
+from hanova_spark.core.passes import step
 from hanova_spark.core.solvers import Convergence, Stopping, conjugate_gradients
 
 log = logging.getLogger(__name__)
@@ -50,34 +53,39 @@ class Search:
         return json_safe(asdict(self) | {"kept_automatic": self.kept_automatic})
 
 
-def search_width(options: Options) -> int:
+def search_width(spec: ModelSpec) -> int:
     """The number of columns in a solve: each fold's candidates, and its automatic fit."""
-    return options.folds * (len(MULTIPLES) + 1)
+    return spec.folds * (len(MULTIPLES) + 1)
 
 
 def cross_validate(
-    cells: CellTable, schedule: Schedule, automatic: Penalties, options: Options
+    cells: CellTable,
+    schedule: Schedule,
+    automatic: Penalties,
+    spec: ModelSpec,
+    solving: SolverSettings,
 ) -> tuple[Penalties, Search]:
-    """Search each level given the winners below it, while the automatic fit runs alongside."""
-    folds = _Folds(cells, options, tempers_mean=automatic.mean is not None)
+    """Search each stage given the winners below it, while the automatic fit runs alongside."""
+    folds = _Folds(cells, spec, solving, tempers_mean=automatic.mean is not None)
     designs: list[Design | None] = [*(stage.design for stage in schedule.stages), None]
     chosen = [*automatic.lambdas, automatic.cell_lambda]
     steps, tried, losses = [], [], []
     automatic_loss = searched_loss = 0.0
     for k, (Z, start) in enumerate(zip(designs, tuple(chosen), strict=True)):
-        given = Z is None and options.cell_lambda != "auto"
+        given = Z is None and spec.cell_lambda != "auto"
         if start == math.inf and (given or k in automatic.skipped):
             continue
         steps.append("cell step" if Z is None else schedule.stages[k].name)
-        candidates = (start,) if given else _candidates(start, cells, options)
+        candidates = (start,) if given else _candidates(start, cells, spec)
         weight = automatic.weight(k, folds.weight)
-        scores, automatic_loss = folds.advance(Z, weight, candidates, start, steps[-1])
+        with step(f"folds of {steps[-1]}"):
+            scores, automatic_loss = folds.advance(Z, weight, candidates, start, steps[-1])
         chosen[k], searched_loss = candidates[int(np.argmin(scores))], min(scores)
         tried.append(candidates)
         losses.append(scores)
 
     search = Search(
-        options.folds, tuple(steps), tuple(tried), tuple(losses), automatic_loss, searched_loss
+        spec.folds, tuple(steps), tuple(tried), tuple(losses), automatic_loss, searched_loss
     )
     penalties = replace(automatic, solves=(*automatic.solves, *folds.solves))
     if search.kept_automatic:
@@ -86,27 +94,29 @@ def cross_validate(
     return replace(penalties, lambdas=tuple(chosen[:-1]), cell_lambda=chosen[-1]), search
 
 
-def _candidates(start: float, cells: CellTable, options: Options) -> tuple[float, ...]:
+def _candidates(start: float, cells: CellTable, spec: ModelSpec) -> tuple[float, ...]:
     if 0 < start < math.inf:
         around = [start * multiple for multiple in MULTIPLES]
     else:
         around = [start, *(cells.harmonic_weight * multiple for multiple in MULTIPLES_OF_WEIGHT)]
-    cap = math.inf if options.lambda_max is None else options.lambda_max
+    cap = math.inf if spec.lambda_max is None else spec.lambda_max
     return tuple(dict.fromkeys(min(penalty, cap) for penalty in around))
 
 
 class _Folds:
     """Two fits to each fold's training part: the best so far, and the automatic one."""
 
-    def __init__(self, cells: CellTable, options: Options, tempers_mean: bool) -> None:
-        self.engine, self.options, self.count = cells.engine, options, options.folds
-        self.test_n, sums = fold_sums(options)
+    def __init__(
+        self, cells: CellTable, spec: ModelSpec, solving: SolverSettings, tempers_mean: bool
+    ) -> None:
+        self.engine, self.solving, self.count = cells.engine, solving, spec.folds
+        self.test_n, sums = fold_sums(spec)
         centred_sums = sums - cells.mean * self.test_n
         self.test_y = centred_sums / self.test_n
         # Adding up the other folds, unlike subtracting this one, leaves an exact 0 in empty cells.
         self.train_n = self._others(self.test_n)
         self.train_y = self._others(centred_sums) / self.train_n
-        self.weight = self.train_n**options.weight_power * (self.train_n > 0)
+        self.weight = self.train_n**spec.weight_power * (self.train_n > 0)
         self.solves: list[Convergence] = []
 
         say = tempered(self.weight, cells) if tempers_mean else self.weight
@@ -114,7 +124,7 @@ class _Folds:
         weighted, weight, total, spread = self.engine.run(totals=sums_needed)[1]
         self.total_weight = float(total[0])
         self.resolution = 1e-9 * float(spread[0]) / self.total_weight
-        means = np.divide(weighted, weight, out=np.zeros_like(weight), where=weight > 0)
+        means = ratio(weighted, weight)
         self.fits = as_expr(np.tile(means, 2))
 
     def advance(
@@ -138,14 +148,14 @@ class _Folds:
         if Z is not None:
             # Losses differ little between candidates, but are quadratic in the solver's error.
             stopping = Stopping(
-                f"folds of {name}", self.options.tol ** (2 / 3), self.options.max_iter
+                f"folds of {name}", self.solving.tol ** (2 / 3), self.solving.max_iter
             )
             equations = level_equations(Z, weight, residual, penalty)
             solution = conjugate_gradients(self.engine, equations, stopping)
             self.solves.append(solution.convergence)
             delta = solution.delta
-        step = cell_step(weight, residual, penalty) if Z is None or delta is None else Z @ delta
-        losses = self._losses(below + step, fold)
+        added = cell_step(weight, residual, penalty) if Z is None or delta is None else Z @ delta
+        losses = self._losses(below + added, fold)
 
         if Z is not None and delta is not None:
             best = int(np.argmin(losses[:-1]))

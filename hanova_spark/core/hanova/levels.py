@@ -12,7 +12,8 @@ from dataclasses import dataclass
 
 from hanova_spark.core.cells import CellTable, y
 from hanova_spark.core.expr import Design, Expr, Operand
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.passes import step
 from hanova_spark.core.solvers import SOLVERS, Equations, Solution, Stopping
 
 
@@ -22,19 +23,6 @@ class Level:
     design: Design
     penalty: float
     weight: Expr  # each cell's n
-
-
-def factor_design(options: Options) -> Design:
-    """One term for each factor, whose margins are the known levels."""
-    return Design(tuple((factor,) for factor in range(len(options.factors))))
-
-
-def order_designs(options: Options) -> list[Design]:
-    """The terms of each order from 1 to K. With --terms, an order may have none."""
-    return [
-        Design(tuple(term for term in options.model_terms if len(term) == order))
-        for order in range(1, options.order + 1)
-    ]
 
 
 def level_equations(Z: Design, n: Expr, residual: Expr, penalty: Operand) -> Equations:
@@ -48,18 +36,19 @@ def cell_step(n: Expr, residual: Expr, penalty: Operand) -> Expr:
 
 
 def fit_levels(
-    cells: CellTable, levels: Sequence[Level], options: Options
+    cells: CellTable, levels: Sequence[Level], solving: SolverSettings
 ) -> tuple[list[Solution | None], Expr]:
     """Each level's solution, or None where it is skipped. Also returns y − μ⁽ᴷ⁾."""
-    solve = SOLVERS[options.solver]
+    solve = SOLVERS[solving.solver]
     residual = y - cells.mean
     solutions = []
     for level in levels:
         Z, solution = level.design, None
         if Z.terms and level.penalty < math.inf:
             equations = level_equations(Z, level.weight, residual, level.penalty)
-            stopping = Stopping(level.name, options.tol, options.max_iter)
-            solution = solve(cells.engine, equations, stopping)
+            stopping = Stopping(level.name, solving.tol, solving.max_iter)
+            with step(level.name):
+                solution = solve(cells.engine, equations, stopping)
             residual = residual - Z @ solution.delta
         solutions.append(solution)
     return solutions, residual

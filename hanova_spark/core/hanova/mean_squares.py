@@ -14,7 +14,8 @@ from hanova_spark.core.cells import CellTable
 from hanova_spark.core.expr import Expr
 from hanova_spark.core.hanova.projections import Analysis, Source, project
 from hanova_spark.core.hanova.stages import Schedule
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.options.spec import ModelSpec
 
 NEARLY_ALL = 0.9  # of the degrees of freedom that are left
 FEW_DF = 200  # from here on, the pooled σ² is within a tenth or so
@@ -55,15 +56,17 @@ def tempered(n: Expr, cells: CellTable) -> Expr:
     return n / (n + cells.mean_precision)
 
 
-def is_weighted(cells: CellTable, options: Options) -> bool:
+def is_weighted(cells: CellTable, spec: ModelSpec) -> bool:
     """With equal weights, the weighted analysis is the paper's, which costs less."""
-    return options.adapts_to_table and cells.mean_precision * cells.mean_variance > 1 + 1e-9
+    return spec.adapts_to_table and cells.mean_precision * cells.mean_variance > 1 + 1e-9
 
 
-def find_mean_squares(cells: CellTable, schedule: Schedule, options: Options) -> MeanSquares:
+def find_mean_squares(
+    cells: CellTable, schedule: Schedule, spec: ModelSpec, solving: SolverSettings
+) -> MeanSquares:
     weight = tempered(cells.precision, cells)
     analysis = project(
-        cells, schedule.stages, weight if is_weighted(cells, options) else None, options
+        cells, schedule.stages, weight if is_weighted(cells, spec) else None, solving
     )
     steps, noise = range(len(schedule.stages) + 1), cells.noise_variance
     below = analysis.left[0]
@@ -78,13 +81,13 @@ def find_mean_squares(cells: CellTable, schedule: Schedule, options: Options) ->
         if added.df < 0.5:
             reasons[k] = "its terms add nothing to the levels below"
             continue
-        own, is_saturated = _mean_square(added, cells, options), _is_saturated(left, cells.count)
+        own, is_saturated = _mean_square(added, cells, spec), _is_saturated(left, cells.count)
         is_id = schedule.is_nested and added.df > NEARLY_ALL * below.df > cells.count / 2
         if is_saturated or is_id:
             above = dict.fromkeys(
                 steps[k + 1 :], f"{schedule.stages[k].name} already fits every cell"
             )
-            if noise is None or _is_only_noise(own, cells, options):
+            if noise is None or _is_only_noise(own, cells, spec):
                 reasons[k] = f"it would fit every cell exactly, and {unknown_noise(cells)}"
                 return MeanSquares(found, own.as_noise(), reasons | above, analysis)
             # Children that straddle parents are few, and still need a stage to tell them apart.
@@ -94,26 +97,26 @@ def find_mean_squares(cells: CellTable, schedule: Schedule, options: Options) ->
                 return MeanSquares(found | {k: own}, noise, reasons | above, analysis, remainder)
         found[k], below = own, left
 
-    residual = _mean_square(below, cells, options)
-    if noise is None or (remainder is None and _is_only_noise(residual, cells, options)):
+    residual = _mean_square(below, cells, spec)
+    if noise is None or (remainder is None and _is_only_noise(residual, cells, spec)):
         reasons[steps[-1]] = unknown_noise(cells)
         return MeanSquares(found, residual.as_noise(), reasons, analysis)
     return MeanSquares(found | {steps[-1]: residual}, noise, reasons, analysis, remainder)
 
 
-def _mean_square(source: Source, cells: CellTable, options: Options) -> MeanSquare:
-    if not is_weighted(cells, options):
+def _mean_square(source: Source, cells: CellTable, spec: ModelSpec) -> MeanSquare:
+    if not is_weighted(cells, spec):
         return MeanSquare(source.squares / source.df, cells.mean_variance, cells.harmonic_weight)
     w = min(max(source.mean_weight, 1e-15), 1 - 1e-15)
     n = cells.mean_precision * w / (1 - w)
-    weight = n**options.weight_power * cells.faded_share
+    weight = n**spec.weight_power * cells.faded_share
     return MeanSquare(source.squares / (source.df * w), 1 / n, weight)
 
 
-def _is_only_noise(last: MeanSquare, cells: CellTable, options: Options) -> bool:
+def _is_only_noise(last: MeanSquare, cells: CellTable, spec: ModelSpec) -> bool:
     """Whether σ² rests on so few repeats that the last mean square may be nothing but noise."""
-    is_pooled = options.noise_variance is None and options.unit is None
-    if not (options.adapts_to_table and is_pooled and cells.repeats.are_few):
+    is_pooled = spec.given_noise is None
+    if not (spec.adapts_to_table and is_pooled and cells.repeats.are_few):
         return False
     return cells.repeats.df < FEW_DF and last.as_noise() < cells.repeats.upper_limit
 

@@ -8,12 +8,13 @@ from itertools import permutations
 
 import numpy as np
 
+from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.cells import n
+from hanova_spark.core.designs import factor_design, order_designs
 from hanova_spark.core.expr import Floats, uniform
-from hanova_spark.core.hanova.levels import factor_design, order_designs
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Engine
-from hanova_spark.core.terms import Term, term_id
+from hanova_spark.core.terms import Term
 
 FINER = 1.1  # a child has this many times its parent's levels; closer factors are aliases
 MOST_PARENTS = 4  # for each child on average; beyond this, straddling is not worth measuring
@@ -45,19 +46,19 @@ def with_ancestors(term: Term, pairs: frozenset[Pair]) -> set[int]:
     return factors
 
 
-def find_nesting(engine: Engine, options: Options) -> Nesting:
+def find_nesting(engine: Engine, spec: ModelSpec) -> Nesting:
     """Given penalties or terms refer to the levels by order, so nothing is sought for them."""
-    if not options.adapts_to_table or options.terms is not None or len(options.factors) == 1:
+    if not spec.adapts_to_table or spec.terms is not None or len(spec.factors) == 1:
         return Nesting()
     margins = {
         term: count
-        for Z in order_designs(options)
+        for Z in order_designs(spec)
         for term, count in zip(Z.terms, engine.margin_counts(Z), strict=True)
     }
-    levels = [margins[factor,] for factor in range(len(options.factors))]
+    levels = [margins[term] for term in factor_design(spec.factors).terms]
 
     def may_nest(parent: int, child: int) -> bool:
-        pairs = margins.get((min(parent, child), max(parent, child)), 0)  # unknown at order 1
+        pairs = margins.get(Term([parent, child]), 0)  # unknown at order 1
         is_filled = pairs == levels[parent] * levels[child]
         is_finer = levels[parent] > 1 and levels[child] >= FINER * levels[parent]
         is_near = pairs < MOST_PARENTS * levels[child]
@@ -67,7 +68,7 @@ def find_nesting(engine: Engine, options: Options) -> Nesting:
     if not candidates:
         return Nesting()
     parents = sorted({parent for parent, _ in candidates})
-    shares, cells = _straddling(engine, parents, options)
+    shares, cells = _straddling(engine, parents, spec)
     straddling = {(p, child): shares[child, parents.index(p)] for p, child in candidates}
 
     def is_sparse(parent: int, child: int) -> bool:
@@ -82,15 +83,15 @@ def find_nesting(engine: Engine, options: Options) -> Nesting:
     return Nesting(exact, nested, below, margins)
 
 
-def _straddling(engine: Engine, parents: list[int], options: Options) -> tuple[Floats, int]:
+def _straddling(engine: Engine, parents: list[int], spec: ModelSpec) -> tuple[Floats, int]:
     """For each factor and parent, the share of the parent's variation within the factor's levels.
 
     Each level of a parent draws a number, so this is a ratio of variances: 0 if the factor is
     nested in the parent, and near 1 if the two are crossed. A level counts by its cells, and
     within it a cell counts by its weight, so that stray rows matter little. Also counts the cells.
     """
-    Z = factor_design(options)
-    ids = np.array([term_id((parent,)) for parent in parents], float)
+    Z = factor_design(spec.factors)
+    ids = np.array([Term([parent]).id for parent in parents], float)
     u = Z @ ((uniform(Z.key, -4) - 0.5) * Z.term.equals(ids))
     cells, weight = Z.margin_sums(1.0), Z.margin_sums(n)
     mean, square = Z.margin_sums(n * u) / weight, Z.margin_sums(n * u * u) / weight
@@ -98,5 +99,5 @@ def _straddling(engine: Engine, parents: list[int], options: Options) -> tuple[F
     *totals, counts = engine.run(totals=[*sums, Z.term_sums(cells)])[1]
     first, second, within = (total.reshape(len(Z.terms), -1) / counts[0] for total in totals)
     overall = second - first**2
-    shares = np.divide(within, overall, out=np.ones_like(within), where=overall > 0)
+    shares = ratio(within, overall, otherwise=1.0)
     return shares, round(counts[0])

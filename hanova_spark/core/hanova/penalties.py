@@ -18,7 +18,8 @@ from hanova_spark.core.hanova.mean_squares import (
     unknown_noise,
 )
 from hanova_spark.core.hanova.stages import Schedule
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.solvers import Convergence
 
 INF = math.inf
@@ -53,12 +54,14 @@ class Penalties:
         return n / (noise_share + (1 - noise_share) / typical * n)
 
 
-def choose_penalties(cells: CellTable, schedule: Schedule, options: Options) -> Penalties:
+def choose_penalties(
+    cells: CellTable, schedule: Schedule, spec: ModelSpec, solving: SolverSettings
+) -> Penalties:
     """The penalties that were given, and estimates of the others."""
-    lambdas = None if isinstance(options.lambdas, str) else options.lambdas
-    cell_lambda = None if isinstance(options.cell_lambda, str) else options.cell_lambda
+    lambdas = None if isinstance(spec.lambdas, str) else spec.lambdas
+    cell_lambda = None if isinstance(spec.cell_lambda, str) else spec.cell_lambda
     notes = list(schedule.notes)
-    if not options.has_cell_step:
+    if not spec.has_cell_step:
         if cell_lambda not in (None, INF):
             notes.append("--cell-lambda is not used: the top level already has one effect a cell.")
         cell_lambda = INF
@@ -68,15 +71,15 @@ def choose_penalties(cells: CellTable, schedule: Schedule, options: Options) -> 
     if lambdas is not None and cell_lambda is not None:
         return Penalties(lambdas, cell_lambda, notes=tuple(notes))
 
-    mean_squares = find_mean_squares(cells, schedule, options)
+    mean_squares = find_mean_squares(cells, schedule, spec, solving)
     for k, reason in sorted(mean_squares.reasons.items()):
         if k < len(schedule.stages) and lambdas is None:
             notes.append(f"L{schedule.stages[k].name[1:]} is skipped: {reason}.")
         elif k == len(schedule.stages) and cell_lambda is None:
             notes.append(f"The cell step is skipped: {reason}.")
-    estimate, analysis = _estimate(mean_squares, cells, schedule, options), mean_squares.analysis
+    estimate, analysis = _estimate(mean_squares, cells, schedule, spec), mean_squares.analysis
     few = min(FEW_EFFECTIVE_CELLS, FEW_EFFECTIVE_SHARE * cells.count)
-    may_temper = is_weighted(cells, options) and options.weight_power == 1
+    may_temper = is_weighted(cells, spec) and spec.weight_power == 1
     if may_temper and analysis.effective_cells < few and min(estimate.lambdas) < INF:
         estimate = replace(estimate, mean=analysis.mean)
         notes.append("A few cells hold most of the weight, so the grand mean gives them less say.")
@@ -98,11 +101,11 @@ def penalties_from(variances: Sequence[float], noise: ArrayLike, n_h: ArrayLike)
 
 
 def _estimate(
-    found: MeanSquares, cells: CellTable, schedule: Schedule, options: Options
+    found: MeanSquares, cells: CellTable, schedule: Schedule, spec: ModelSpec
 ) -> Penalties:
     steps = range(len(schedule.stages) + 1)
     signals = {k: each.signal(found.noise) for k, each in found.by_stage.items()}
-    if schedule.is_nested or is_weighted(cells, options):
+    if schedule.is_nested or is_weighted(cells, spec):
         # The paper lets a mean square that is below the noise by luck add to the level beneath.
         signals = {k: max(0.0, own) for k, own in signals.items()}
     if found.remainder is not None:  # so few degrees of freedom must not overrule the many
@@ -116,7 +119,7 @@ def _estimate(
         weights[k] = found.by_stage[k].weight
         noises[k] = found.noise * found.by_stage[k].noise_share * weights[k]
 
-    cap = INF if options.lambda_max is None else options.lambda_max
+    cap = INF if spec.lambda_max is None else spec.lambda_max
     *lambdas, cell_lambda = (
         min(penalty, cap) if k in signals else INF
         for k, penalty in enumerate(penalties_from(variances, noises, weights))

@@ -17,14 +17,13 @@ from scipy.linalg import lapack, solve_triangular
 from hanova_spark.core.cells import CellTable, key, y
 from hanova_spark.core.expr import Design, Expr, Floats, as_expr, stack, uniform
 from hanova_spark.core.hanova.stages import Stage
-from hanova_spark.core.options import Options
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.passes import step
+from hanova_spark.core.plan import EXACT_COLUMNS
 from hanova_spark.core.protocol import Engine, Sparse
 from hanova_spark.core.solvers import Convergence, Equations, Stopping, conjugate_gradients
 
-# Z'WZ is factorised whole up to this size, in a second or two and 140 MB. With more terms than
-# this, forming it costs more than the probes do.
-EXACT_COLUMNS = 4_200
-EXACT_TERMS = 100
+EXACT_TERMS = 100  # with more, forming Z'WZ costs more than the probes do
 MAX_PROBES = 16
 PROBED_CELLS = 2_000_000  # probes × cells; their relative error falls as the table grows
 MAX_LINKS = 200  # passes spent on counting connected groups before the probes take over
@@ -55,7 +54,7 @@ class Analysis:
 
 
 def project(
-    cells: CellTable, stages: Sequence[Stage], weight: Expr | None, options: Options
+    cells: CellTable, stages: Sequence[Stage], weight: Expr | None, solving: SolverSettings
 ) -> Analysis:
     """Without a weight, this is the paper's unweighted analysis."""
     engine, w = cells.engine, as_expr(1.0) if weight is None else weight
@@ -69,7 +68,7 @@ def project(
 
     exact = [_exact(cells, stage.span, centred, weight, whole) for stage in stages]
     last_probed = max((k for k, known in enumerate(exact) if known is None), default=-1)
-    probes, added = _Probes(cells, centred, w, whole, options), []
+    probes, added = _Probes(cells, centred, w, whole, solving), []
     for k, (stage, known) in enumerate(zip(stages, exact, strict=True)):
         Z, before = stage.span, left[-1]
         # Exact stages below a probed one are probed too, to tell whether that one adds any rank.
@@ -83,10 +82,10 @@ def project(
         else:
             df = min(probes.rest.df, before.df)
             after = Source(probes.rest.squares, df, probes.rest.mean_weight, exact=False)
-        step = before.minus(after)
+        gain = before.minus(after)
         if known is None and probed is not None:
-            step = Source(step.squares, step.df, probed.mean_weight)
-        added.append(step)
+            gain = Source(gain.squares, gain.df, probed.mean_weight)
+        added.append(gain)
         left.append(after)
     return Analysis(added, left, probes.solves, origin + first / of_w, 1 / concentration)
 
@@ -158,11 +157,11 @@ class _Probes:
     """y and a few probes z = ±1/√w, projected together: Σ w (z − Pz)² estimates N − rank P."""
 
     def __init__(
-        self, cells: CellTable, centred: Expr, w: Expr, whole: Source, options: Options
+        self, cells: CellTable, centred: Expr, w: Expr, whole: Source, solving: SolverSettings
     ) -> None:
         count = min(MAX_PROBES, math.ceil(PROBED_CELLS / cells.count))
-        signs = [2 * (uniform(key, options.seed, probe) < 0.5) - 1 for probe in range(count)]
-        self.engine, self.w, self.options = cells.engine, w, options
+        signs = [2 * (uniform(key, solving.seed, probe) < 0.5) - 1 for probe in range(count)]
+        self.engine, self.w, self.solving = cells.engine, w, solving
         self.left = stack([centred, stack(signs) / w**0.5])
         self.rest = whole
         self.solves: list[Convergence] = []
@@ -170,12 +169,15 @@ class _Probes:
     def project(self, Z: Design, name: str) -> Source:
         """Take Z's columns out of what is left, and return what they added."""
         # The error of a sum of squares is quadratic in that of the solve.
-        stopping = Stopping(f"rank of {name}", self.options.tol**0.5, self.options.max_iter)
+        stopping = Stopping(f"rank of {name}", self.solving.tol**0.5, self.solving.max_iter)
         w, start, first = self.w, self.left, self.rest
         # That error is relative to what was taken out, so if little is left, go over it again.
         for _ in range(3):
             before = self.rest
-            solution = conjugate_gradients(self.engine, Equations(Z, w, w * self.left), stopping)
+            with step(stopping.name):
+                solution = conjugate_gradients(
+                    self.engine, Equations(Z, w, w * self.left), stopping
+                )
             self.solves.append(solution.convergence)
             self.left = self.left - Z @ solution.delta
             left, taken = w * self.left**2, w * (start - self.left) ** 2

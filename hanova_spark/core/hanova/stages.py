@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hanova_spark.core.designs import order_designs
 from hanova_spark.core.expr import Design
-from hanova_spark.core.hanova.levels import order_designs
 from hanova_spark.core.hanova.nesting import Nesting, Pair, with_ancestors
-from hanova_spark.core.options import Options
-from hanova_spark.core.terms import Term, maximal
+from hanova_spark.core.options.spec import ModelSpec
+from hanova_spark.core.terms import Term, by_order, maximal
 
 
 @dataclass(frozen=True)
@@ -31,22 +31,22 @@ class Schedule:
     notes: tuple[str, ...] = ()
 
 
-def schedule_by_order(options: Options) -> Schedule:
+def schedule_by_order(spec: ModelSpec) -> Schedule:
     def span(order: int) -> Design:
-        return Design(maximal([term for term in options.model_terms if len(term) <= order]))
+        return Design(maximal([term for term in spec.model_terms if term.order <= order]))
 
-    designs = enumerate(order_designs(options), 1)
+    designs = enumerate(order_designs(spec), 1)
     return Schedule(tuple(Stage(f"level {order}", order, Z, span(order)) for order, Z in designs))
 
 
-def schedule_stages(options: Options, nesting: Nesting) -> Schedule:
+def schedule_stages(spec: ModelSpec, nesting: Nesting) -> Schedule:
     if not nesting.below:
-        return schedule_by_order(options)
+        return schedule_by_order(spec)
     children = {child for _, child in nesting.below}
     groups: dict[tuple[int, int], list[Term]] = {}
-    for term in options.model_terms:
+    for term in spec.model_terms:
         depth = len(with_ancestors(term, nesting.below) & children)
-        groups.setdefault((len(term), depth), []).append(term)
+        groups.setdefault((term.order, depth), []).append(term)
 
     def size(order: int, depth: int) -> int:
         """That of the largest term in this group or in one that must precede it."""
@@ -57,13 +57,13 @@ def schedule_stages(options: Options, nesting: Nesting) -> Schedule:
     earlier_terms: list[Term] = []
     for order, depth in sorted(groups, key=lambda group: (size(*group), *group)):
         own = groups[order, depth]
-        shown = ", ".join([*map(options.term_name, own[:3]), *["…"] * (len(own) > 3)])
+        shown = ", ".join([*map(spec.factors.term_name, own[:3]), *["…"] * (len(own) > 3)])
         # As a level refits the levels below it, a stage refits the terms that its own do not span.
         design = _spanning(own, earlier_terms, nesting.nested)
         span = _spanning([], [*earlier_terms, *own], nesting.exact)
         stages.append(Stage(f"level {order} ({shown})", order, design, span))
         earlier_terms += own
-    return Schedule(tuple(stages), True, tuple(_notes(options, nesting)))
+    return Schedule(tuple(stages), True, tuple(_notes(spec, nesting)))
 
 
 def _spanning(kept: Sequence[Term], others: Sequence[Term], pairs: frozenset[Pair]) -> Design:
@@ -73,17 +73,19 @@ def _spanning(kept: Sequence[Term], others: Sequence[Term], pairs: frozenset[Pai
     for term in sorted(others, key=lambda term: -len(reach[term])):
         if not any(reach[term] <= reach[other] for other in chosen):
             chosen.append(term)
-    return Design(tuple(sorted(chosen, key=lambda term: (len(term), term))))
+    return Design(tuple(by_order(chosen)))
 
 
-def _notes(options: Options, nesting: Nesting) -> list[str]:
-    names, notes = options.sorted_factors, []
+def _notes(spec: ModelSpec, nesting: Nesting) -> list[str]:
+    names, notes = spec.factors.sorted, []
     relations = {
         "is nested in {}": nesting.exact,
         "is nested in {} with a few exceptions": nesting.nested - nesting.exact,
         "has few cells for each level, and far more levels than {}": nesting.below - nesting.nested,
     }
-    for child in sorted({child for _, child in nesting.below}, key=lambda c: nesting.margins[c,]):
+    for child in sorted(
+        {child for _, child in nesting.below}, key=lambda c: nesting.margins[Term([c])]
+    ):
         for relation, pairs in relations.items():
             if parents := [repr(names[parent]) for parent, own in sorted(pairs) if own == child]:
                 told = relation.format(" and ".join(parents))

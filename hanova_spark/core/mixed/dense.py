@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from hanova_spark.core.expr import Design, Expr, Floats, mapped, stack
+from hanova_spark.core.expr import Design, Expr, Floats, stack
 from hanova_spark.core.protocol import Engine, Sparse
 
 DENSE_COLUMNS = 1_500
@@ -44,8 +44,8 @@ class DenseInverse:
         return self._map(partial(self._root, width), [], width)
 
     def _map(self, function: Any, columns: Sequence[Expr], width: int) -> Expr:
-        vector = mapped(stack([self.diagonal, *columns]), partial(self._call, function), width)
-        return self.engine.run(keep=[vector])[0][0]
+        vector = stack([self.diagonal, *columns])
+        return self.engine.apply(partial(self._call, function), vector, width)
 
     def _call(self, function: Any, columns: Floats) -> Floats:
         if self._factor is None:

@@ -6,8 +6,7 @@ The last two fold into the weights W = 1/(v_cell + σ²/n), and the effects solv
 
     (Z'WZ + diag(1/v)) b = Z'W y
 
-μ is the coefficient of a term with no factors and no ridge. The variances are held in one array:
-those of the terms, then v_cell, then σ².
+μ is the coefficient of a term with no factors and no ridge.
 """
 
 from __future__ import annotations
@@ -19,17 +18,10 @@ from functools import cached_property
 from hanova_spark.core.cells import key
 from hanova_spark.core.expr import Design, Expr, Floats, Operand, signs, stack
 from hanova_spark.core.mixed.dense import DenseInverse
-from hanova_spark.core.options import Options
+from hanova_spark.core.mixed.variances import ByComponent
+from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.solvers import Convergence, Equations, Stopping, conjugate_gradients
-
-CELL, NOISE = -2, -1  # places among the variances
-
-
-def joint_design(options: Options) -> Design:
-    """μ and the terms. A term of all the factors is the cell term, which needs no columns."""
-    factors = len(options.factors)
-    return Design(((), *(term for term in options.model_terms if len(term) < factors)))
 
 
 @dataclass(frozen=True)
@@ -85,8 +77,7 @@ class RidgeEquations(Equations):
 
     def update(self, engine: Engine, r: Expr, D: Expr, size: Floats) -> tuple[Expr, Floats]:
         # μ has no ridge, so it gives way far more readily than any term.
-        moves = self.design.rebalance(r, [1e4 * self.variances.sum(), *self.variances])
-        z = r / D + engine.run(keep=[moves])[0][0]
+        z = r / D + engine.rebalance(r, [1e4 * self.variances.sum(), *self.variances])
         return z, engine.run(totals=[r * z])[1][0]
 
 
@@ -106,12 +97,12 @@ class Solver:
 
 
 class Mixed:
-    def __init__(self, solver: Solver, variances: Floats) -> None:
+    def __init__(self, solver: Solver, variances: ByComponent) -> None:
         self.solver, self.variances = solver, variances
         self.Z, self.n = Z, n = solver.Z, solver.n
-        self.W = W = n / (variances[CELL] * n + variances[NOISE])
-        self.v = Z.per_term([0, *variances[:CELL]])
-        self.is_fitted = Z.per_term([1, *(variances[:CELL] > 0)])
+        self.W = W = n / (variances.cell * n + variances.noise)
+        self.v = Z.per_term([0, *variances.terms])
+        self.is_fitted = Z.per_term([1, *(variances.terms > 0)])
         (self.D,), _ = solver.engine.run(keep=[Z.margin_sums(self.W)])
         self.ridge = 1 / self.v
         self.diagonal = self.is_fitted * (self.D + self.ridge)
@@ -119,8 +110,8 @@ class Mixed:
 
     def simulate(self, draws: Draws, noise_share: Operand = 1.0) -> Response:
         cell, noise = (
-            self.variances[CELL] ** 0.5,
-            (self.variances[NOISE] * noise_share / self.n) ** 0.5,
+            self.variances.cell**0.5,
+            (self.variances.noise * noise_share / self.n) ** 0.5,
         )
         return Response(self.v**0.5 * draws.margins, cell * draws.cells + noise * draws.noise)
 
@@ -138,12 +129,13 @@ class Mixed:
             self.ridge,
             self.is_fitted * start,
             self.diagonal,
-            self.variances[:CELL],
+            self.variances.terms,
         )
-        if solver.is_dense:
-            return self.dense.solve(equations.first_residual(), equations.start)
-        stopping = Stopping(name, tol, solver.max_iter, is_inner=True)
-        solution = conjugate_gradients(solver.engine, equations, stopping)
+        with step(name):
+            if solver.is_dense:
+                return self.dense.solve(equations.first_residual(), equations.start)
+            stopping = Stopping(name, tol, solver.max_iter, is_inner=True)
+            solution = conjugate_gradients(solver.engine, equations, stopping)
         solver.solves.append(solution.convergence)
         return solution.delta
 

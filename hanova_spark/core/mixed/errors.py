@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hanova_spark.core.expr import Expr
-from hanova_spark.core.mixed.equations import CELL, Draws, Mixed
+from hanova_spark.core.mixed.equations import Draws, Mixed
 from hanova_spark.core.mixed.moments import batches
 
 log = logging.getLogger(__name__)
@@ -23,7 +23,7 @@ EXACT_CELLS = 30_000
 def exact_width(model: Mixed, cells: int) -> int | None:
     """The number of columns that hold the errors exactly, if that is affordable."""
     counts = np.array(model.solver.engine.margin_counts(model.Z)[1:])
-    effects = 1 + int(counts[model.variances[:CELL] > 0].sum())
+    effects = 1 + int(counts[model.variances.terms > 0].sum())
     is_small = model.solver.is_dense and effects <= EXACT_EFFECTS and cells <= EXACT_CELLS
     return effects if is_small else None
 

@@ -9,28 +9,30 @@ from functools import partial
 
 import numpy as np
 
-from hanova_spark.core.cells import CellTable, n, y
-from hanova_spark.core.expr import Expr, Floats
-from hanova_spark.core.mixed.components import Components, component_names, find_components
-from hanova_spark.core.mixed.equations import (
-    CELL,
-    NOISE,
-    Draws,
-    Mixed,
-    Response,
-    Solver,
-    joint_design,
-)
+from hanova_spark.core.cells import CellTable, extra_columns, n, y
+from hanova_spark.core.designs import factor_design
+from hanova_spark.core.errors import spelled
+from hanova_spark.core.expr import Expr
+from hanova_spark.core.mixed.components import Components, find_components
+from hanova_spark.core.mixed.equations import Draws, Mixed, Response, Solver
 from hanova_spark.core.mixed.errors import drawn_errors, exact_errors, exact_width
 from hanova_spark.core.mixed.moments import IllConditioned, information, measure, measure_exactly
 from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.mixed.scoring import Scoring
-from hanova_spark.core.options import Options
+from hanova_spark.core.mixed.variances import ByComponent, joint_design
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.options.spec import ModelSpec
+from hanova_spark.core.passes import step
+from hanova_spark.core.plan import Plan
+from hanova_spark.core.protocol import Engine
+from hanova_spark.core.result import Fit, count_margins
 from hanova_spark.core.solvers import Convergence
+from hanova_spark.core.terms import GRAND_MEAN
 
 log = logging.getLogger(__name__)
 
 MAX_ROUNDS = 200
+ROUNDS = "variances"  # their name in logs, and among the solves that did not converge
 # Each count of columns is its budget over the table's cells and margins, kept within its range.
 SIMULATIONS = (100_000, 4, 64)
 DRAWS = (500_000, 16, 64)
@@ -40,23 +42,37 @@ ALIKE = 0.995  # a correlation of information above which two variances are hard
 
 
 @dataclass(frozen=True)
-class MixedFit:
+class MixedFit(Fit):
     record: RemlRecord
-    grand_mean: float
-    effects: Expr
-    errors: list[Expr]  # of the effects, one column each
-    cell_effect: Expr
-    estimate: Expr
-    rounds: Convergence
-    solves: tuple[Convergence, ...]
-    notes: tuple[str, ...]
 
 
-def fit_mixed(cells: CellTable, options: Options, earlier: RemlRecord | None) -> MixedFit:
-    engine, Z = cells.engine, joint_design(options)
-    components = find_components(cells, Z, options)
+@dataclass(frozen=True)
+class MixedMethod:
+    spec: ModelSpec
+    solving: SolverSettings
+    earlier: RemlRecord | None = None  # a warm start
+
+    def plan(self) -> Plan:
+        spec = self.spec
+        designs = factor_design(spec.factors), joint_design(spec)
+        sums, terms = tuple(extra_columns(spec)), tuple(spec.model_terms)
+        return Plan(spec.factors.cell_term, sums, terms, designs, LEAST_WIDTH, rebalances=True)
+
+    def adapted_to(self, engine: Engine) -> MixedMethod:
+        return self
+
+    def fit(self, cells: CellTable) -> MixedFit:
+        with step(ROUNDS):
+            return fit_mixed(cells, self.spec, self.solving, self.earlier)
+
+
+def fit_mixed(
+    cells: CellTable, spec: ModelSpec, solving: SolverSettings, earlier: RemlRecord | None
+) -> MixedFit:
+    engine, Z = cells.engine, joint_design(spec)
+    components = find_components(cells, Z, spec)
     scale = components.scale
-    solver = Solver(engine, Z, n / scale.weight, options.max_iter, [])
+    solver = Solver(engine, Z, n / scale.weight, solving.max_iter, [])
     size = cells.count + sum(engine.margin_counts(Z))
     simulations, draws, width = (
         int(np.clip(budget // size, least, most))
@@ -64,9 +80,9 @@ def fit_mixed(cells: CellTable, options: Options, earlier: RemlRecord | None) ->
     )
 
     centred, start = (y - cells.mean) / scale.response, _warm(components, earlier)
-    estimate = partial(_estimate, solver, centred, start, components, options, width)
+    estimate = partial(_estimate, solver, centred, start, components, spec, solving, width)
     # Faded rows are less noisy than their weights say, which only the simulations allow for.
-    is_exact = solver.is_dense and options.half_life is None
+    is_exact = solver.is_dense and spec.half_life is None
     try:
         variances, guess, rounds, notes = estimate(0 if is_exact else simulations)
         simulations *= not is_exact
@@ -75,87 +91,98 @@ def fit_mixed(cells: CellTable, options: Options, earlier: RemlRecord | None) ->
     model = Mixed(solver, variances)
     response = Response(0 * model.v, centred)
     guess = response.effects if guess is None else guess
-    effects = model.solve(response, guess, "effects", options.tol**0.5)
-    (shift,) = engine.run(totals=[Z.in_term(()) * effects])[1]
+    effects = model.solve(response, guess, "effects", solving.tol**0.5)
+    (shift,) = engine.run(totals=[Z.in_term(GRAND_MEAN) * effects])[1]
 
-    draws = (draws if options.draws is None else options.draws) * (cells.count > 1)
-    exact = exact_width(model, cells.count) if draws and options.draws is None else None
+    draws = (draws if spec.draws is None else spec.draws) * (cells.count > 1)
+    exact = exact_width(model, cells.count) if draws and spec.draws is None else None
     errors, mean_errors = [], []
     for some in (
-        exact_errors(model, exact) if exact else drawn_errors(model, draws, width, options.seed)
+        exact_errors(model, exact) if exact else drawn_errors(model, draws, width, solving.seed)
     ):
         error = scale.response * some
-        (error,), (of_mean,) = engine.run(keep=[error], totals=[Z.in_term(()) * error])
+        (error,), (of_mean,) = engine.run(keep=[error], totals=[Z.in_term(GRAND_MEAN) * error])
         errors += [error.take([j]) for j in range(error.width)]
         mean_errors += of_mean.tolist()
 
     residual = scale.response * (centred - Z @ effects)
-    cell_effect = variances[CELL] * model.W * residual
-    *of_terms, of_cell, of_noise = (variances * scale.of_variances(len(variances))).tolist()
+    cell_effect = variances.cell * model.W * residual
+    found = scale.scaled(variances, power=-1)
     moves = [float(f"{move:.3g}") for move in rounds.residuals]
+    record = RemlRecord(
+        found.terms.tolist(),
+        float(found.cell),
+        float(found.noise),
+        simulations,
+        moves,
+        mean_errors,
+        bool(exact),
+    )
+    columns = dict(zip(record.error_columns, errors, strict=True))
+    for note in (notes := [*components.notes, *notes]):
+        log.warning(spelled(note))
     return MixedFit(
-        RemlRecord(of_terms, of_cell, of_noise, simulations, moves, mean_errors, bool(exact)),
-        cells.mean + scale.response * float(shift[0]),
-        scale.response * effects,
-        errors,
-        cell_effect,
-        y - residual + cell_effect,
-        rounds,
-        (rounds, *solver.solves),
-        (*components.notes, *notes),
+        cells=cells,
+        grand_mean=cells.mean + scale.response * float(shift[0]),
+        noise_variance=record.noise_variance,
+        margins={spec.model_terms[-1]: cells.count} | count_margins(cells, [Z]),
+        effects=[(Z, {"effect": scale.response * effects} | columns)] if Z.terms[1:] else [],
+        cell_effect=cell_effect,
+        estimate=y - residual + cell_effect,
+        solves=(rounds, *solver.solves),
+        notes=tuple(notes),
+        record=record,
     )
 
 
 def _estimate(
     solver: Solver,
     centred: Expr,
-    variances: Floats,
+    variances: ByComponent,
     components: Components,
-    options: Options,
+    spec: ModelSpec,
+    solving: SolverSettings,
     width: int,
     simulations: int,
-) -> tuple[Floats, Expr | None, Convergence, list[str]]:
+) -> tuple[ByComponent, Expr | None, Convergence, list[str]]:
     """The variances, the last round's effects, how far each round moved, and notes."""
     free = components.is_free
-    draws = Draws.numbered(solver.Z, range(simulations), options.seed) if simulations else None
+    draws = Draws.numbered(solver.Z, range(simulations), solving.seed) if simulations else None
     # Simulated equations are not worth solving more closely than their Monte Carlo error.
-    goal = options.tol ** (1 / 2 if simulations else 2 / 3)
-    scoring, moments = Scoring(components.sizes[free]), None
+    goal = solving.tol ** (1 / 2 if simulations else 2 / 3)
+    scoring, moments = Scoring(components.sizes.flat[free]), None
     distances: list[float] = []
     distance = math.inf if free.any() else 0.0
-    while distance > goal and len(distances) < min(options.max_iter, MAX_ROUNDS):
+    while distance > goal and len(distances) < min(solving.max_iter, MAX_ROUNDS):
         model = Mixed(solver, variances)
         if draws is None:
             moments = measure_exactly(model, centred, components)
         else:
-            moments = measure(model, centred, draws, moments, components, options)
-        observed, expected = moments.observed[free], moments.expected[free]
+            moments = measure(model, centred, draws, moments, components, spec)
+        observed, expected = moments.observed.flat[free], moments.expected.flat[free]
         if scoring.is_stale:
             scoring.reset(information(model, moments, components, width), observed, expected)
         # W must stay finite, so what it rests on may fall only so far in one round.
-        least = np.maximum(components.least, (components.least > 0) * variances / 10)
-        variances = variances.copy()
-        variances[free], distance = scoring.step(variances[free], observed - expected, least[free])
+        flat, floor = variances.flat, components.least.flat
+        least = np.maximum(floor, (floor > 0) * flat / 10)
+        flat[free], distance = scoring.step(flat[free], observed - expected, least[free])
+        variances = ByComponent.of(flat)
         distances.append(distance)
         log.info("Variances: round %d moved them by %.1e", len(distances), distance)
 
-    names = np.array(component_names(options))[free]
+    names = [components.names[component] for component in components.free]
     notes = [
         f"The variances of '{names[i]}' and '{names[j]}' can hardly be told apart; trust their sum."
         for i, j in np.argwhere(np.triu(scoring.correlations, 1) > ALIKE)
-        if variances[free][[i, j]].any()
+        if variances.flat[free][[i, j]].any()
     ]
-    rounds = Convergence("variances", distance <= goal, tuple(distances))
+    rounds = Convergence(ROUNDS, distance <= goal, tuple(distances))
     return variances, moments.solution.take([0]) if moments else None, rounds, notes
 
 
-def _warm(components: Components, earlier: RemlRecord | None) -> Floats:
+def _warm(components: Components, earlier: RemlRecord | None) -> ByComponent:
     if earlier is None:
         return components.start
-    before = [*earlier.term_variances, earlier.cell_variance, earlier.noise_variance]
-    scaled = before / components.scale.of_variances(len(before))
-    variances = np.where(components.is_free, scaled, components.start)
-    for k in (CELL, NOISE):
-        if variances[k] < components.least[k]:
-            variances[k] = components.start[k]
-    return variances
+    before, start = components.scale.scaled(earlier.variances).flat, components.start.flat
+    is_usable = components.is_free & (before >= components.least.flat)
+    return ByComponent.of(np.where(is_usable, before, start))

@@ -9,16 +9,18 @@ equations are factorised, the trace comes from the factor instead.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.expr import Expr, Floats, stack
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.mixed.components import Components
-from hanova_spark.core.mixed.equations import CELL, NOISE, Draws, Mixed, Response, Scores
-from hanova_spark.core.options import Options
-from hanova_spark.core.terms import term_id
+from hanova_spark.core.mixed.equations import Draws, Mixed, Response, Scores
+from hanova_spark.core.mixed.variances import CELL, NOISE, ByComponent
+from hanova_spark.core.options.spec import ModelSpec
+from hanova_spark.core.terms import Term
 
 # Each solve cuts the residual of its start by this much, and the next round goes on from there.
 ROUND_TOL = 1e-2
@@ -32,8 +34,8 @@ class IllConditioned(Exception):
 
 @dataclass(frozen=True)
 class Moments:
-    observed: Floats
-    expected: Floats
+    observed: ByComponent
+    expected: ByComponent
     response: Response  # y, then the simulated ones
     solution: Expr
     scores: Scores  # of y
@@ -45,10 +47,10 @@ def measure(
     draws: Draws,
     last: Moments | None,
     components: Components,
-    options: Options,
+    spec: ModelSpec,
 ) -> Moments:
     """One round's solve. The same draws serve every round, so the equations hold still."""
-    simulated = model.simulate(draws, freshness(options))
+    simulated = model.simulate(draws, freshness(spec))
     response = Response(stack([0 * model.v, simulated.effects]), stack([y, simulated.rest]))
     start = model.guess(response.effects - (last.response.effects if last else 0.0))
     b = model.solve(response, start + (last.solution if last else 0.0), "effects", ROUND_TOL)
@@ -61,10 +63,16 @@ def measure(
     squares, matches = _by_component(sums[:3]), _by_component(sums[3:])
 
     observed, expected = squares[:, 0], squares[:, 1:].mean(axis=1)
-    if options.half_life is None:  # faded rows are less noisy than their weights say
-        expected = _steadied(expected, matches[:, 1:].mean(axis=1), model.variances, components)
+    if spec.half_life is None:  # faded rows are less noisy than their weights say
+        expected = _steadied(
+            expected, matches[:, 1:].mean(axis=1), model.variances.flat, components
+        )
     own = Scores(kept, model.W * (y - Z @ b.take([0])))
-    return _with_repeats(Moments(observed, expected, response, b, own), model, components)
+    return _with_repeats(
+        Moments(ByComponent.of(observed), ByComponent.of(expected), response, b, own),
+        model,
+        components,
+    )
 
 
 def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
@@ -78,32 +86,34 @@ def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
         stack([model.W, model.W / model.n]),
     ]
     (kept,), (*squares, by_term, whole) = model.solver.engine.run([scores.margins], totals)
-    if model.variances[:CELL].sum() * whole[0] > MOST_CONDITION:
+    if model.variances.terms.sum() * whole[0] > MOST_CONDITION:
         raise IllConditioned
     by_term = by_term.reshape(len(Z.terms), -1)
-    expected = np.concatenate([by_term[1:, 0], whole - by_term[:, 1:].sum(axis=0)])
+    expected = ByComponent(by_term[1:, 0], *(whole - by_term[:, 1:].sum(axis=0)))
+    observed = ByComponent.of(_by_component(squares)[:, 0])
     own = Scores(kept, scores.cells)
-    return _with_repeats(
-        Moments(_by_component(squares)[:, 0], expected, response, b, own), model, components
-    )
+    return _with_repeats(Moments(observed, expected, response, b, own), model, components)
 
 
 def _with_repeats(moments: Moments, model: Mixed, components: Components) -> Moments:
     """Add what the rows within cells tell of σ²."""
-    if components.is_free[NOISE]:
-        moments.observed[NOISE] += components.within_squares / model.variances[NOISE] ** 2
-        moments.expected[NOISE] += components.within_df / model.variances[NOISE]
-    return moments
+    if NOISE not in components.free:
+        return moments
+    observed, expected, noise = moments.observed, moments.expected, model.variances.noise
+    return replace(
+        moments,
+        observed=replace(observed, noise=observed.noise + components.within_squares / noise**2),
+        expected=replace(expected, noise=expected.noise + components.within_df / noise),
+    )
 
 
 def information(model: Mixed, moments: Moments, components: Components, width: int) -> Floats:
     """The average information y'P G_k P G_l P y of the free variances: one solve for each l."""
-    own, Z = moments.scores, model.Z
-    places = np.arange(len(components.sizes))
-    ids = np.array([*map(term_id, Z.terms[1:]), -1, -1], float)
-    is_cell, is_noise = ((places == places[k]) * 1.0 for k in (CELL, NOISE))
+    own, Z, free = moments.scores, model.Z, components.free
+    ids = np.array([each.id if isinstance(each, Term) else -1 for each in free], float)
+    is_cell, is_noise = (np.array([each == k for each in free], float) for k in (CELL, NOISE))
     columns = []
-    for some in batches(places[components.is_free], width):
+    for some in batches(range(len(free)), width):
         response = Response(
             own.margins * Z.term.equals(ids[some]),
             own.cells * (is_cell[some] + is_noise[some] / model.n),
@@ -112,8 +122,8 @@ def information(model: Mixed, moments: Moments, components: Components, width: i
         totals = _products(model, model.scores(response, b), own)
         columns.append(_by_component(model.solver.engine.run(totals=totals)[1]))
     matrix = np.hstack(columns)[components.is_free]
-    if components.is_free[NOISE]:
-        matrix[NOISE, NOISE] += components.within_squares / model.variances[NOISE] ** 3
+    if NOISE in free:
+        matrix += np.diag(is_noise * (components.within_squares / model.variances.noise**3))
     return (matrix + matrix.T) / 2
 
 
@@ -139,7 +149,7 @@ def _steadied(
     A score's product with its own draw has the same mean as its square. The better a term is
     recovered, the more of the square's error that product cancels.
     """
-    recovered = np.clip(variances * squares / components.sizes, 0, 1)
+    recovered = np.clip(variances * squares / components.sizes.flat, 0, 1)
     trust = 2 * recovered**2 / (recovered**2 + (1 - recovered) ** 2)
-    products = np.divide(matches, np.sqrt(variances), out=squares.copy(), where=variances > 0)
+    products = ratio(matches, np.sqrt(variances), otherwise=squares)
     return np.maximum(squares + trust * (products - squares), squares / 10)

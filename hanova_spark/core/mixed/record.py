@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from hanova_spark.core.mixed.equations import joint_design
-from hanova_spark.core.options import Options
+import numpy as np
+
+from hanova_spark.core.mixed.variances import ByComponent, random_terms
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.terms import Term
 
 
@@ -19,8 +21,12 @@ class RemlRecord:
     mean_errors: list[float]  # the grand mean's error in each draw
     exact_errors: bool = False  # the draws are not random, and give the covariances exactly
 
-    def by_term(self, options: Options) -> dict[Term, float]:
-        return dict(zip(joint_design(options).terms[1:], self.term_variances, strict=True))
+    @property
+    def variances(self) -> ByComponent:
+        return ByComponent(np.array(self.term_variances), self.cell_variance, self.noise_variance)
+
+    def by_term(self, spec: ModelSpec) -> dict[Term, float]:
+        return dict(zip(random_terms(spec), self.term_variances, strict=True))
 
     @property
     def error_columns(self) -> list[str]:

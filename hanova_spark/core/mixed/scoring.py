@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.expr import Floats
 
 LEAST_CURVATURE = 1e-4  # of a mix of variances, where each alone has 1
@@ -26,11 +27,11 @@ class Scoring:
         """Rescale the average information to the expected, which holds far from the answer too."""
         own = np.maximum(np.diag(information), 0)
         scale = np.sqrt(np.outer(own, own))
-        self.correlations = np.clip(_over(information, scale), -1, 1)
+        self.correlations = np.clip(ratio(information, scale), -1, 1)
         np.fill_diagonal(self.correlations, 1)
         curvatures, axes = np.linalg.eigh(self.correlations)
         shape = axes * np.maximum(abs(curvatures), LEAST_CURVATURE) @ axes.T
-        diagonal = np.maximum(_over(own * expected, observed), expected**2 / self.sizes)
+        diagonal = np.maximum(ratio(own * expected, observed), expected**2 / self.sizes)
         self.slope, self._last = shape * np.sqrt(np.outer(diagonal, diagonal)), None
 
     def step(self, variances: Floats, gap: Floats, least: Floats) -> tuple[Floats, float]:
@@ -71,7 +72,3 @@ class Scoring:
             + np.outer(fall, fall) / (move @ fall)
             - np.outer(foreseen, foreseen) / curvature
         )
-
-
-def _over(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

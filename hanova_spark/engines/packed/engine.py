@@ -14,7 +14,6 @@ import numpy as np
 
 from hanova_spark.core.expr import Design, Expr, Floats, column, find, stored
 from hanova_spark.core.protocol import Frame, Sparse
-from hanova_spark.core.terms import term_id
 from hanova_spark.engines.matrices import symmetric
 from hanova_spark.engines.packed import tasks
 from hanova_spark.engines.packed.packing import Block, Packing
@@ -56,7 +55,7 @@ class PackedEngine(ABC):
         order = np.argsort(census.positions)
         keys, (terms, first_blocks) = census.positions[order], census.sums[order].T.astype(np.int64)
         for number, design in enumerate(packing.designs):
-            ids = list(map(term_id, design.terms))
+            ids = design.ids
             shared = np.isin(terms, ids)
             owned = {block: Counter(note[number]) for block, note in census.notes.items()}
             counts = sum(owned.values(), Counter(dict(_tally(terms[shared]))))
@@ -85,7 +84,7 @@ class PackedEngine(ABC):
     def _frame(
         self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
     ) -> Frame:
-        """Run the task on every block, and join the results into one frame that outlives the fit."""
+        """Run the task on every block, and join the results into a frame that outlives the fit."""
 
     def margin_counts(self, design: Design) -> list[int]:
         return self._counts[design]
@@ -93,8 +92,6 @@ class PackedEngine(ABC):
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
-        if keep and keep[0].op == "rebalance":
-            return [self._rebalanced(keep[0])], []
         scatters = find([*keep, *totals], "scatter")
         far_keep = [expr for expr in keep if not self._on_driver(expr)]
         far_totals = [expr for expr in totals if not self._on_driver(expr)]
@@ -160,8 +157,12 @@ class PackedEngine(ABC):
         reads = Reads([*reads.parts, "labels"], reads.stored)
         return self._frame(tasks.CellRows(context, values), reads, [*self.packing.labels, *values])
 
-    def _rebalanced(self, moves: Expr) -> Expr:
-        design = moves.design
+    def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
+        (whole,), _ = self.run(keep=[vector])
+        return stored(Stored(next(self._names), function(whole.detail.held)), vector, width)
+
+    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
+        design = residual.design
         assert design is not None
         if design not in self._preconditioners:
             layout = self._layouts[design]
@@ -173,9 +174,9 @@ class PackedEngine(ABC):
             self._preconditioners[design] = Preconditioner(
                 design, self._margin_column(design, "term"), hashes
             )
-        residual = self._held(design, {}).full(moves.args[0])
-        held = self._preconditioners[design].rebalance(residual, moves.detail)
-        return stored(Stored(next(self._names), held), moves)
+        values = self._held(design, {}).full(residual)
+        moves = self._preconditioners[design].rebalance(values, variances)
+        return stored(Stored(next(self._names), moves), residual)
 
     def _on_driver(self, expr: Expr) -> bool:
         return expr.design is not None and self._layouts[expr.design].owned_starts is not None

@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hanova_spark.core.expr import Design, column, hashed, labels_key
-from hanova_spark.core.terms import label_columns, term_id
+from hanova_spark.core.terms import Term
 from hanova_spark.frames.local.codes import Codes, codes_of, compact, group
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.local.hashing import hash_integers, hash_text
@@ -48,7 +48,7 @@ class Packing:
 
     @property
     def labels(self) -> list[str]:
-        return label_columns(range(self.factors))
+        return Term(range(self.factors)).labels
 
     @property
     def numbers(self) -> list[str]:
@@ -104,10 +104,10 @@ class Packing:
         numbers, found = [], []
         for term in design.terms:
             groups, members = group([codes[factor] for factor in term] or [0 * codes[0]])
-            ids = np.full(len(members), term_id(term))
+            ids = np.full(len(members), term.id)
             keys = hash_integers(ids, *(hashes[factor][members] for factor in term))
             is_split = np.isin(hashes[self.lead][members], self.split_levels)
-            shared = (is_split | (self.lead not in term)) & (len(term) < self.factors)
+            shared = (is_split | (self.lead not in term)) & (term.order < self.factors)
             numbers.append(groups)
             found.append((ids, keys, members, shared))
         ids, keys, members, shared = map(np.concatenate, zip(*found, strict=True))

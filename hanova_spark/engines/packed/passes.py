@@ -11,7 +11,6 @@ import numpy as np
 from scipy import sparse
 
 from hanova_spark.core.expr import Design, Expr, Floats, find
-from hanova_spark.core.terms import term_id
 from hanova_spark.engines.packed.packing import Block, Index
 from hanova_spark.frames.local.codes import Codes, from_codes
 from hanova_spark.frames.local.evaluate import Evaluator
@@ -153,7 +152,7 @@ class BlockPass:
             for margin in index.margins.T:
                 np.minimum.at(sums, margin, values)
         if only:
-            sums *= (self.margins(design)["term"] == term_id(only))[:, None]
+            sums *= (self.margins(design)["term"] == only.id)[:, None]
         self.scattered[scatter] = sums[: index.owned]
         return sums[index.owned :]
 

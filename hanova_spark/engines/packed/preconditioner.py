@@ -1,14 +1,15 @@
-"""``Design.rebalance`` as sparse products, for margins that are all in this process."""
+"""``Engine.rebalance`` as sparse products, for margins that are all in this process."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import sparse
 
+from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.expr import Design, Floats
-from hanova_spark.core.terms import Term, families, term_id
+from hanova_spark.core.terms import Term, families
 from hanova_spark.frames.local.codes import Codes
 
 
@@ -17,7 +18,7 @@ class Preconditioner:
 
     def __init__(self, design: Design, terms: Codes, hashes: Codes) -> None:
         """``hashes`` has, for each margin, those of its labels in the order of its factors."""
-        rows = {term: np.flatnonzero(terms == term_id(term)) for term in design.terms}
+        rows = {term: np.flatnonzero(terms == term.id) for term in design.terms}
         margins, branches, branch_terms, branch_families = [], [], [], []
         branch_count = family_count = 0
         for parent, members in families(design.terms).items():
@@ -41,10 +42,10 @@ class Preconditioner:
         )
         self._sizes = np.bincount(branch)
 
-    def rebalance(self, residual: Floats, variances: Mapping[int, float]) -> Floats:
-        give = (np.array([*variances.values()])[self._terms] / self._sizes)[:, None]
+    def rebalance(self, residual: Floats, variances: Sequence[float]) -> Floats:
+        give = (np.array(variances)[self._terms] / self._sizes)[:, None]
         pull, total = self._by_branch @ residual, self._by_family @ give
-        common = self._by_family @ (give * pull) / np.where(total > 0, total, 1)
+        common = ratio(self._by_family @ (give * pull), total)
         return self._by_margin @ (give * (pull - common[self._families]))
 
 

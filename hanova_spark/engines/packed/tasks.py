@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hanova_spark.core.expr import Design, Expr, Floats
-from hanova_spark.core.terms import label_columns, term_id
+from hanova_spark.core.terms import Term
 from hanova_spark.engines.packed.packing import Block
 from hanova_spark.engines.packed.passes import BlockPass, Context, Output, reduce_by_position
 from hanova_spark.frames.local.codes import Codes, codes_of, compact, from_codes
@@ -85,7 +85,7 @@ class MarginLabels:
         hashes = [(codes, hash_text(labels)) for codes, labels in block["labels"].values()]
         found = np.zeros((len(margins["term"]), max(map(len, self.design.terms))), np.int64)
         for term in self.design.terms:
-            own = np.flatnonzero(margins["term"] == term_id(term))
+            own = np.flatnonzero(margins["term"] == term.id)
             for place, factor in enumerate(term):
                 codes, of_level = hashes[factor]
                 found[own, place] = of_level[codes[margins["cell"][own]]]
@@ -129,9 +129,9 @@ class MarginRows:
         terms = margins["term"][chosen].astype(np.int64)
         labels = this.labels().take(margins["cell"][chosen])
         columns: dict[str, Codes | Floats] = {"term": terms}
-        for factor, name in enumerate(label_columns(range(len(labels.columns)))):
+        for factor, name in enumerate(labels.columns):
             own = compact(labels.data[name])
-            in_term = (terms >> factor) & 1 == 1
+            in_term = Term.ids_include(terms, factor)
             columns[name] = from_codes(np.where(in_term, codes_of(own), -1), own.dictionary)
         for name, gather in self.gathers.items():
             columns[name] = this.coefficients(gather)[chosen, 0]

@@ -14,17 +14,17 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
-from hanova_spark.core.cells import STATISTICS, extra_columns
+from hanova_spark.core.cells import STATISTICS
 from hanova_spark.core.expr import Design, Expr, Floats, column, find, stack, stored
-from hanova_spark.core.options import Options
+from hanova_spark.core.plan import Plan
 from hanova_spark.core.protocol import Frame, Sparse
-from hanova_spark.core.terms import Term, term_id
+from hanova_spark.core.terms import Term
 from hanova_spark.engines.sizing import SizeEstimate
 from hanova_spark.engines.sql.margins import (
     Known,
@@ -56,16 +56,16 @@ class Stored:
 class SqlEngine:
     layout = "by key"
 
-    def __init__(self, rows: SparkFrame, options: Options, size: SizeEstimate) -> None:
-        self._labels = options.cell_columns
-        self._numbers = [*STATISTICS, *extra_columns(options)]
+    def __init__(self, rows: SparkFrame, plan: Plan, size: SizeEstimate) -> None:
+        self._labels = plan.labels
+        self._numbers = [*STATISTICS, *plan.sums]
         self._names = (f"v{serial}" for serial in itertools.count())
         self._counts: dict[Term, int] = {}
         self._families: dict[Design, DataFrame] = {}
 
         hashes = [f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self._labels)]
         key = f"xxhash64({', '.join(f'xxhash64({name})' for name in self._labels)}) AS key"
-        pooled = rows.pool(self._labels, extra_columns(options)).df.selectExpr("*", *hashes, key)
+        pooled = rows.pool(self._labels, plan.sums).df.selectExpr("*", *hashes, key)
         self._tasks = 1
         if size.count > ONE_TASK_CELLS and size.cells > ONE_TASK_CELLS:
             self._tasks = max(cores(pooled.sparkSession), math.ceil(size.cells / TASK_CELLS))
@@ -75,8 +75,6 @@ class SqlEngine:
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
-        if keep and keep[0].op in ("mapped", "rebalance"):
-            return [self._transformed(keep[0])], []
         over_cells = [total for total in totals if total.design is None]
         over_margins = [total for total in totals if total.design is not None]
         sums: dict[Expr, Floats] = {}
@@ -111,7 +109,7 @@ class SqlEngine:
         if any(term not in self._counts for term in design.terms):
             margins, _ = self._table_sums(design, [])
             counts = {row[0]: row[1] for row in margins.groupBy("term").count().collect()}
-            self._counts |= {term: counts[term_id(term)] for term in design.terms}
+            self._counts |= {term: counts[term.id] for term in design.terms}
         return [self._counts[term] for term in design.terms]
 
     def gram(self, design: Design, values: Expr, weights: Expr) -> tuple[list[Sparse], Floats]:
@@ -140,21 +138,25 @@ class SqlEngine:
         columns = [f"{to_sql(value, known)[0]} AS {name}" for name, value in values.items()]
         return SparkFrame(cells.selectExpr(*self._labels, *columns)).materialised()
 
-    def _transformed(self, vector: Expr) -> Expr:
-        """A vector whose every entry may depend on many of another's."""
-        (source,), design = vector.args, vector.design
+    def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
+        return self._kept(on_driver(self._table_of(vector), function), vector, width)
+
+    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
+        design = residual.design
         assert design is not None
-        margins, known = self._margins([source])
-        table = self._select(margins, [source], known, "key", "term")[0]
-        if vector.op == "mapped":
-            table = on_driver(table, vector.detail)
-        else:
-            if design not in self._families:
-                self._families[design] = cache(family_members(self._cells, design))
-            table = rebalanced(table, self._families[design], design, vector.detail)
-        names = tuple(next(self._names) for _ in range(vector.width))
+        if design not in self._families:
+            self._families[design] = cache(family_members(self._cells, design))
+        moves = rebalanced(self._table_of(residual), self._families[design], design, variances)
+        return self._kept(moves, residual, residual.width)
+
+    def _table_of(self, vector: Expr) -> DataFrame:
+        margins, known = self._margins([vector])
+        return self._select(margins, [vector], known, "key", "term")[0]
+
+    def _kept(self, table: DataFrame, like: Expr, width: int) -> Expr:
+        names = tuple(next(self._names) for _ in range(width))
         checkpoint = passing_checkpoint(self._narrow(table).toDF("key", "term", *names))
-        return stored(Stored(checkpoint, names), vector)
+        return stored(Stored(checkpoint, names), like, width)
 
     def _look_up(self, exprs: Sequence[Expr]) -> tuple[DataFrame, Known]:
         """The cells, with the columns of every Zδ in the expressions."""
@@ -190,7 +192,7 @@ class SqlEngine:
         cells, known = self._look_up(values)
         only = {scatter.detail.only for scatter in scatters} - {None}
         terms = list(only) or design.terms
-        margins = ", ".join(f"{term_id(term)}L, {margin_key(term)}" for term in terms)
+        margins = ", ".join(f"{term.id}L, {margin_key(term)}" for term in terms)
         cells, known = self._select(cells, values, known, *self._hash_columns())
         each_margin = cells.selectExpr("*", f"stack({len(terms)}, {margins}) AS (term, margin)")
 

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.core.protocol import Sparse
-from hanova_spark.core.terms import Term, families, term_id
+from hanova_spark.core.terms import Term, families
 from hanova_spark.engines.matrices import symmetric
 from hanova_spark.engines.sizing import SizeEstimate
 from hanova_spark.frames.spark.compile import to_sql
@@ -32,7 +32,7 @@ def by_lead(cells: DataFrame, size: SizeEstimate, tasks: int) -> DataFrame:
 
 
 def margin_key(term: Term) -> str:
-    return f"xxhash64({term_id(term)}L{''.join(f', hash_{factor}' for factor in term)})"
+    return f"xxhash64({term.id}L{''.join(f', hash_{factor}' for factor in term)})"
 
 
 def summand(total: Expr) -> Expr:
@@ -64,7 +64,7 @@ def join_sides(table: DataFrame, counts: Mapping[Term, int], width: int) -> dict
     small = [t for t, size in zip(by_size, sizes, strict=True) if is_broadcastable(table, size)]
 
     def rows_of(terms: Sequence[Term], hint: str) -> DataFrame:
-        chosen = ", ".join(str(term_id(term)) for term in terms)
+        chosen = ", ".join(str(term.id) for term in terms)
         return table.where(f"term IN ({chosen})").drop("term").hint(hint)
 
     shared = dict.fromkeys(small, rows_of(small, "broadcast")) if small else {}
@@ -104,7 +104,7 @@ def on_driver(table: DataFrame, function: Callable[[Floats], Floats]) -> DataFra
 def family_members(cells: DataFrame, design: Design) -> DataFrame:
     """Each margin, once for each family that it is in."""
     links = [
-        f"struct({margin_key(term)} key, {term_id(term)}L term, {margin_key(parent)} family)"
+        f"struct({margin_key(term)} key, {term.id}L term, {margin_key(parent)} family)"
         for parent, members in families(design.terms).items()
         for term in members
     ]
@@ -112,10 +112,10 @@ def family_members(cells: DataFrame, design: Design) -> DataFrame:
 
 
 def rebalanced(
-    residual: DataFrame, members: DataFrame, design: Design, variances: Mapping[int, float]
+    residual: DataFrame, members: DataFrame, design: Design, variances: Sequence[float]
 ) -> DataFrame:
-    """``Design.rebalance``."""
-    columns, (variance,) = residual.columns[2:], to_sql(design.per_term(variances.values()))
+    """``Engine.rebalance``."""
+    columns, (variance,) = residual.columns[2:], to_sql(design.per_term(variances))
     sums = [F.expr(f"sum({name}) AS {name}") for name in columns]
     pulls = members.join(residual.drop("term"), "key").groupBy("family", "term")
     branches = pulls.agg(F.expr(f"{variance} / count(1) AS give"), *sums)

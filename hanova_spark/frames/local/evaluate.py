@@ -65,8 +65,6 @@ class Evaluator:
                 return np.array([*expr.detail.values()])[_places(args[0], [*expr.detail])]
             case "signs":
                 return ((args[0] >> np.array(expr.detail)) & 1) * 2.0 - 1
-            case "mapped":
-                return expr.detail(self.full(expr.args[0]))
             case "has_label":
                 position = pc.index(args[0].dictionary, expr.detail).as_py()
                 return (codes_of(args[0]) == position) * float(position >= 0)

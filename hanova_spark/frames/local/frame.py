@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -156,6 +157,9 @@ class LocalFrame:
 
     def materialised(self) -> LocalFrame:
         return self
+
+    def describing(self, text: str) -> AbstractContextManager[None]:
+        return nullcontext()
 
     def fetch(self, other: Any) -> LocalFrame:
         return other if isinstance(other, LocalFrame) else other.to_local()

@@ -14,12 +14,12 @@ from hanova_spark.frames.spark import unicode
 from hanova_spark.frames.spark.compile import number, text
 
 
-def label_column(name: str, kind: T.DataType) -> Column:
+def as_labels(name: str, kind: T.DataType) -> Column:
     is_text = isinstance(kind, T.StringType | T.BinaryType)
     return F.expr(f"coalesce({_text_label(name) if is_text else _typed_label(name, kind)}, '')")
 
 
-def number_column(name: str, kind: T.DataType) -> Column:
+def as_numbers(name: str, kind: T.DataType) -> Column:
     if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
         return F.expr(f"nanvl(double({name}), double(NULL))")
     trimmed = _replace(f"string({name})", rules.TRIM, "")

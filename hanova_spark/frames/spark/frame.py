@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,8 +16,14 @@ from hanova_spark.core.expr import Expr, Operand, as_expr
 from hanova_spark.core.table import Table, input_columns
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.spark.compile import to_sql
-from hanova_spark.frames.spark.conversion import label_column, number_column
-from hanova_spark.frames.spark.session import collect_arrow, create_frame, driver_bytes, task_bytes
+from hanova_spark.frames.spark.conversion import as_labels, as_numbers
+from hanova_spark.frames.spark.session import (
+    collect_arrow,
+    create_frame,
+    driver_bytes,
+    job_description,
+    task_bytes,
+)
 from hanova_spark.frames.spark.storage import Checkpoint, cache
 
 # A broadcast row takes a few hundred bytes of the driver while it is built, and a plan has many.
@@ -61,12 +68,12 @@ class SparkFrame:
 
     def with_labels(self, **sources: str) -> SparkFrame:
         schema = self.df.schema
-        added = {own: label_column(s, schema[s].dataType) for own, s in sources.items()}
+        added = {own: as_labels(s, schema[s].dataType) for own, s in sources.items()}
         return self._derive(self.df.withColumns(added))
 
     def with_numbers(self, **sources: str) -> SparkFrame:
         schema = self.df.schema
-        added = {own: number_column(s, schema[s].dataType) for own, s in sources.items()}
+        added = {own: as_numbers(s, schema[s].dataType) for own, s in sources.items()}
         return self._derive(self.df.withColumns(added)) if added else self
 
     def is_nested(self, name: str) -> bool:
@@ -143,6 +150,9 @@ class SparkFrame:
     def materialised(self) -> SparkFrame:
         checkpoint = Checkpoint(self.df, copies=2)
         return SparkFrame(checkpoint.df, (checkpoint,))
+
+    def describing(self, text: str) -> AbstractContextManager[None]:
+        return job_description(self.df.sparkSession, text)
 
     def fetch(self, other: Any) -> SparkFrame:
         if isinstance(other, SparkFrame):

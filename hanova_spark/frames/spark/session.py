@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 import re
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import pyarrow as pa
 import pyspark
@@ -86,6 +89,21 @@ def _master(spark: SparkSession) -> str:
 def _bytes(setting: str) -> float:
     amount, unit = re.findall(r"(\d+)\s*([kmgtb]?)", setting.lower())[0]
     return int(amount) * 1024.0 ** "bkmgt".index(unit or "m")
+
+
+@contextmanager
+def job_description(spark: SparkSession, text: str) -> Iterator[None]:
+    """Describe this thread's jobs, and then restore the caller's own. Connect has no such thing."""
+    if is_connect(spark):
+        yield
+        return
+    context, key = spark.sparkContext, "spark.job.description"
+    before: Any = context.getLocalProperty(key)
+    context.setLocalProperty(key, text)
+    try:
+        yield
+    finally:
+        context.setLocalProperty(key, before)
 
 
 def use_this_python(spark: SparkSession) -> None:

@@ -11,6 +11,7 @@ from pyspark.sql import SparkSession
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.io import faults
 from hanova_spark.io.filesystems.paths import (
+    literal,
     without_scheme,
 )
 from hanova_spark.io.spark import settings

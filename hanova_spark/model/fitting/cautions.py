@@ -8,10 +8,8 @@ from collections.abc import Sequence
 
 from hanova_spark.core.errors import ConvergenceWarning, counted, spelled
 from hanova_spark.core.expr import Expr, Floats
-from hanova_spark.core.fitting import Fit
-from hanova_spark.core.mixed.fitting import MAX_ROUNDS
-from hanova_spark.core.options import Options
-from hanova_spark.model.summary import Summary
+from hanova_spark.core.result import Fit
+from hanova_spark.model.summary.common import Summary
 
 LEAST_ID_LEVELS = 20
 SLACK = 1e-4  # of the mean; an estimate this near a bound is there but for the solver's error
@@ -22,7 +20,9 @@ def of_ids(fitted: Fit, summary: Summary) -> list[str]:
     options = summary.options
     rows = max(fitted.cells.rows, summary.rows)  # with --variance, a row of input holds many
     # One row for each level is as it should be in a table of means whose noise is known.
-    if options.noise_variance is not None and (options.weight or len(options.factors) == 1):
+    if options.spec.noise_variance is not None and (
+        options.roles.weight or len(options.factors) == 1
+    ):
         return []
     return [
         f"The factor {name!r} has {counted(levels, 'level')} in {counted(summary.rows, 'row')}, so "
@@ -42,7 +42,7 @@ def outside_bounds(fitted: Fit) -> list[Expr]:
     return [fitted.estimate < least - slack, fitted.estimate > most + slack]
 
 
-def of_bounds(fitted: Fit, outside: Sequence[Floats], options: Options) -> list[str]:
+def of_bounds(fitted: Fit, outside: Sequence[Floats], response: str) -> list[str]:
     """``outside`` holds the totals of ``outside_bounds``."""
     sides = zip(outside, ("negative", "above 1"), strict=False)
     found = [
@@ -55,24 +55,11 @@ def of_bounds(fitted: Fit, outside: Sequence[Floats], options: Options) -> list[
     kept = "is between 0 and 1" if fitted.cells.bounds[1] == 1 else "is 0 or more"
     return [
         f"Of the estimates of {counted(fitted.cells.count, 'observed cell')}, "
-        f"{' and '.join(found)}, though every cell's mean of {options.response!r} {kept}. The "
+        f"{' and '.join(found)}, though every cell's mean of {response!r} {kept}. The "
         "model adds effects and knows no bounds, so clip predictions of rates or counts."
     ]
 
 
-def unconverged_message(summary: Summary) -> str:
-    if summary.reml is not None and len(summary.reml.moves) == MAX_ROUNDS:
-        return (
-            f"The fit did not converge: the variances still moved after {MAX_ROUNDS} rounds. "
-            "Loosen --tol, or leave out terms that the table cannot tell apart."
-        )
-    return (
-        f"The fit did not converge: {', '.join(summary.unconverged)} stopped after "
-        f"{counted(summary.options.max_iter, 'iteration')}, short of the tolerance "
-        f"{summary.options.tol:g}. Raise --max-iter or loosen --tol."
-    )
-
-
 def warn_if_unconverged(summary: Summary) -> None:
     if summary.unconverged:
-        warnings.warn(spelled(unconverged_message(summary)), ConvergenceWarning, stacklevel=3)
+        warnings.warn(spelled(summary.unconverged_message()), ConvergenceWarning, stacklevel=3)

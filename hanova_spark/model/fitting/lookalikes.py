@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from hanova_spark.core.errors import HanovaWarning, counted
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import term_id
+from hanova_spark.core.terms import Term
 from hanova_spark.frames.local.frame import LocalFrame
 
 if TYPE_CHECKING:
@@ -31,8 +31,8 @@ _SLIPS = (("[ \u00a0]{2,}|\u00a0", " "), (r"(\pL)\.$", r"\1"))
 
 def warn_of_lookalikes(levels: Frame, options: Options) -> None:
     find = _find_here if isinstance(levels, LocalFrame) else _find_on_spark
-    names = {term_id((i,)): name for i, name in enumerate(options.sorted_factors)}
-    for term, count, first, second in sorted(find(levels, options.cell_columns)):
+    names = {Term([i]).id: name for i, name in enumerate(options.factors.sorted)}
+    for term, count, first, second in sorted(find(levels, options.factors.labels)):
         warnings.warn(
             f"The factor {names[term]!r} has labels that differ only in letter case, full-width "
             f"letters, spaces or a last period, such as {first!r} and {second!r} "
@@ -56,7 +56,7 @@ def _find_here(levels: Frame, columns: Sequence[str]) -> list[Any]:
         distinct, counts = pc.value_counts(lowered).flatten()
         if len(shared := distinct.filter(pc.greater(counts, 1))):
             group = labels.filter(pc.equal(lowered, pc.min(shared))).to_pylist()
-            found.append((term_id((factor,)), len(shared), min(group), max(group)))
+            found.append((Term([factor]).id, len(shared), min(group), max(group)))
     return found
 
 

@@ -8,7 +8,7 @@ answered from that record, which costs nothing, until it reaches the run where i
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -22,6 +22,7 @@ from hanova_spark.core.protocol import Engine
 if TYPE_CHECKING:
     from hanova_spark.model.fitting.checkpoints import Checkpoints
 
+_Run = tuple[list[Expr], list[Floats]]
 WORK_BETWEEN_SAVES = 4  # times the cost of a save, so that saving adds at most a quarter
 
 
@@ -38,9 +39,22 @@ class RecordedEngine:
     def __getattr__(self, name: str) -> Any:
         return getattr(self._engine, name)
 
-    def run(
-        self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
-    ) -> tuple[list[Expr], list[Floats]]:
+    def run(self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()) -> _Run:
+        return self._recorded(lambda: self._engine.run(keep, totals), keep, totals)
+
+    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
+        return self._one(lambda: self._engine.rebalance(residual, variances), residual)
+
+    def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
+        like = stored(None, vector, width)
+        return self._one(lambda: self._engine.apply(function, vector, width), like)
+
+    def _one(self, compute: Callable[[], Expr], like: Expr) -> Expr:
+        return self._recorded(lambda: ([compute()], []), [like], [])[0][0]
+
+    def _recorded(
+        self, compute: Callable[[], _Run], keep: Sequence[Expr], totals: Sequence[Expr]
+    ) -> _Run:
         if self._position < len(self._runs):
             kept, sums = self._restore(keep), list(map(np.array, self._runs[self._position]))
             if [len(each) for each in sums] != [total.width for total in totals]:
@@ -50,7 +64,7 @@ class RecordedEngine:
         else:
             if self._in_use and time.monotonic() >= self._next_save:
                 self._save()
-            kept, sums = self._engine.run(keep, totals)
+            kept, sums = compute()
             self._runs.append([each.tolist() for each in sums])
         self._in_use.update({(self._position, i): vector for i, vector in enumerate(kept)})
         self._position += 1

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
+from typing import Any
 
 from hanova_spark.core.cells import STATISTICS, extra_columns
 from hanova_spark.core.fading import fade, fading_columns, with_fading
 from hanova_spark.core.folds import deal
-from hanova_spark.core.options import Options
+from hanova_spark.core.options import CHANGEABLE, Options
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import RowCounts
 from hanova_spark.core.rows import read_rows
@@ -36,18 +38,19 @@ def update(
     """The model of the old rows and the new ones together."""
     summary = model.summary
     with scope():
-        new, counts = read_rows(table, options)
-        if options.unit is None and options.lambdas == "cv":
+        new, counts = read_rows(table, options.roles)
+        if options.roles.unit is None and options.spec.lambdas == "cv":
             # Without a seed of its own, each batch would put a cell's first row in the same fold.
-            new = deal(
-                new, replace(options, seed=options.seed ^ zlib.crc32(str(batch.id).encode()))
-            )
-        old = new.fetch(model.tables["cells" if options.unit is None else "units"])
-        if options.unit is not None:  # a unit's folds follow from its id, so they are not stored
-            kept = ["unit", *["known_noise"] * (options.rating_variance_column is not None)]
-            columns = [*options.cell_columns, *STATISTICS, *kept, *fading_columns(options)]
+            seed = options.solving.seed ^ zlib.crc32(str(batch.id).encode())
+            new = deal(new, options.spec, seed)
+        old = new.fetch(model.tables["cells" if options.roles.unit is None else "units"])
+        if (
+            options.roles.unit is not None
+        ):  # a unit's folds follow from its id, so they are not stored
+            kept = ["unit", *["known_noise"] * (options.roles.rating_variance_column is not None)]
+            columns = [*options.factors.labels, *STATISTICS, *kept, *fading_columns(options.spec)]
         else:
-            columns = [*options.cell_columns, *STATISTICS, *extra_columns(options)]
+            columns = [*options.factors.labels, *STATISTICS, *extra_columns(options.spec)]
 
         # A late batch, as in a backfill, fades instead of the model, so the order does not matter.
         gap = 1.0
@@ -59,7 +62,7 @@ def update(
             counts.missing_response + summary.rows_missing_response,
             counts.zero_weight + summary.rows_zero_weight,
         )
-        refitted = fit_rows(rows, totals, options, checkpoints, summary.reml)
+        refitted = fit_rows(rows, totals, options, checkpoints, summary.warm_start)
     history = replace(refitted.summary, batches=summary.batches, as_of=summary.as_of)
     return with_batch(replace(refitted, summary=history), batch)
 
@@ -74,4 +77,8 @@ def with_batch(model: Model, batch: Batch) -> Model:
 
 
 def _aged(rows: Frame, age: float, columns: list[str], options: Options) -> Frame:
-    return fade(with_fading(rows, options).select(*columns), age, options)
+    return fade(with_fading(rows, options.spec).select(*columns), age, options.spec)
+
+
+def changed_options(options: Options, given: Mapping[str, Any]) -> Options:
+    return options.changed(**{name: given[name] for name in CHANGEABLE if given[name] is not None})

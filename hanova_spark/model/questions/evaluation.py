@@ -9,6 +9,7 @@ from typing import Any
 
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import Expr, add_up, column
+from hanova_spark.core.passes import named_pass
 from hanova_spark.core.rows import read_rows
 from hanova_spark.core.table import Table
 from hanova_spark.model.fitted import Model
@@ -22,19 +23,21 @@ def evaluate(
 ) -> dict[str, Any]:
     """RMSE and MAE. Columns default to the fit's, with its weights and frequencies if present."""
     model, options = model.moved_to(table.frame), model.summary.options
-    if weight is None and options.weight is not None and table.matches(options.weight):
-        weight = options.weight
-    has_copies = options.frequency is not None and bool(table.matches(options.frequency))
-    options = replace(
-        options,
-        response=response or options.response,
+    if weight is None and options.roles.weight is not None and table.matches(options.roles.weight):
+        weight = options.roles.weight
+    has_copies = options.roles.frequency is not None and bool(
+        table.matches(options.roles.frequency)
+    )
+    roles = replace(
+        options.roles,
+        response=response or options.roles.response,
         weight=weight,
-        frequency=options.frequency if has_copies else None,
-        unit=options.unit if prediction.has_units(model, table) else None,
+        frequency=options.roles.frequency if has_copies else None,
+        unit=options.roles.unit if prediction.has_units(model, table) else None,
         variance=None,
         rating_variance_column=None,
     )
-    rows, counts = read_rows(table, options)
+    rows, counts = read_rows(table, roles)
     prediction.warn_of_unseen_labels(model, rows)
     parts = prediction.look_up(model, rows)
 
@@ -48,10 +51,11 @@ def evaluate(
     }
     predictors = {"model": parts.prediction, **baselines, **steps}
     # A cell of units has a precision for its weight, which says less than how many it has.
-    by_units = model.summary.options.unit is not None
+    by_units = model.summary.options.roles.unit is not None
     amount = (prediction.cell_rows if by_units else prediction.cell_weight).or_else(0.0)
     banded = parts.frame.assign(band=add_up([amount > edge for edge in BAND_EDGES]))
-    bands = banded.sum_by(["band"], **_sums(predictors)).records()
+    with named_pass("measure the errors", banded):
+        bands = banded.sum_by(["band"], **_sums(predictors)).records()
 
     def report(chosen: Sequence[Mapping[str, float]]) -> dict[str, Any]:
         errors = {name: _errors(chosen, i) for i, name in enumerate(predictors)}

@@ -13,11 +13,11 @@ from hanova_spark.core.cells import n
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
 from hanova_spark.core.mixed.record import RemlRecord
-from hanova_spark.core.options import INTERVAL, INTERVAL_FOR
+from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import label_columns
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.summary.mixed import MixedSummary
 
 COLUMNS = ("std_error", "lower", "upper")
 DRAWS_PER_ROW_OF_LABELS = 20  # which take the same room in a join
@@ -64,25 +64,24 @@ class Known:
 
 
 def require_draws(model: Model) -> RemlRecord:
-    record = model.summary.reml
-    if record is None:
+    if not isinstance(model.summary, MixedSummary):
         raise HanovaError(NEEDS_REML)
-    if not record.mean_errors:
+    if not model.summary.has_intervals:
         why = "one cell" if model.summary.cells == 1 else "no draws. Fit it without --draws 0"
         raise HanovaError(f"The model gives no intervals: it has {why}.")
-    return record
+    return model.summary.reml
 
 
 def with_errors(model: Model, rows: Frame) -> Frame:
     """Add, for each draw, the error of the row's sum of effects; and ``unseen_variance``."""
     record, summary = require_draws(model), model.summary
     names = record.error_columns
-    margins = {J: size for level in summary.levels for J, size in summary.terms(level).items()}
+    margins = summary.margins
     rows = rows.assign(**dict(zip(names, record.mean_errors, strict=True)), unseen_variance=0.0)
-    for term, variance in record.by_term(summary.options).items():
+    for term, variance in record.by_term(summary.options.spec).items():
         if variance == 0:
             continue
-        keys, own = label_columns(term), {f"term_{name}": column(name) for name in names}
+        keys, own = term.labels, {f"term_{name}": column(name) for name in names}
         table = model.effects(term, *names).assign(**own).select(*keys, *own)
         rows = rows.join(table, keys, margins[term] * (1 + len(names) / DRAWS_PER_ROW_OF_LABELS))
         rows = rows.assign(
@@ -114,7 +113,7 @@ def for_rows(
     """For the mean of each row's cell or unit, or for the row itself."""
     record, summary = require_draws(model), model.summary
     if isinstance(rows, LocalFrame):  # the draws of every row would all be in memory at once
-        labels = summary.options.cell_columns
+        labels = summary.options.factors.labels
         cells = with_errors(model, rows.sum_by(labels)).assign(drawn=mean_square(record))
         rows = rows.join(rows.fetch(cells.select(*labels, "drawn", "unseen_variance")), labels)
     else:

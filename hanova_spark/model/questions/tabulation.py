@@ -13,7 +13,7 @@ from hanova_spark.core.expr import Expr, column, has_label, where
 from hanova_spark.core.labels import label
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
-from hanova_spark.core.terms import MAX_GRID_ROWS, label_columns
+from hanova_spark.core.terms import MAX_GRID_ROWS, Term, label_column
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import intervals
 
@@ -43,7 +43,7 @@ def tabulate(
     if interval is not None:
         _check_interval(model, interval, complete and len(named) < len(model.summary.factor_levels))
 
-    cells, labels = model.tables["cells"], label_columns(shown)
+    cells, labels = model.tables["cells"], list(map(label_column, shown))
     for factor, value in fixed.items():
         cells = cells.where(_is(factor, value))
     summands = {"weight": n, "raw": n * y, "fitted": n * column("estimate")}
@@ -87,12 +87,12 @@ def _grid(
     summary, cells = model.summary, model.tables["cells"]
     axes = []
     for factor in factors:
-        levels = model.levels(factor).select(*label_columns([factor]))
+        levels = model.levels(factor).select(label_column(factor))
         axes.append(levels.where(_is(factor, fixed[factor])) if factor in fixed else levels)
     grid = reduce(lambda left, right: left.cross(right), axes)
 
     total = model.levels(0).totals(n=n)["n"]
-    record = summary.reml if interval else None
+    record = intervals.require_draws(model) if interval else None
     errors = dict(zip(record.error_columns, record.mean_errors, strict=True)) if record else {}
     starts = {"effect": summary.grand_mean, **errors}
     grid = grid.assign(**{f"all_{name}": start for name, start in starts.items()}, unseen=0.0)
@@ -104,26 +104,25 @@ def _grid(
         """What averaging over these factors leaves of the variance of independent effects."""
         return shares(outside).totals(squares=column("share") ** 2)["squares"] if outside else 1.0
 
-    for level in summary.levels:
-        for term, margins in ({} if level.skipped else summary.terms(level)).items():
-            inside = label_columns(factor for factor in term if factor in factors)
-            outside = label_columns(factor for factor in term if factor not in factors)
-            table, share = model.effects(term, *errors), column("share")
-            table = table.join(shares(outside), outside) if outside else table.assign(share=1.0)
-            own = {name: share * column(name) for name in starts} | {"seen": share**2}
-            means = table.sum_by(inside, **own)
-            grid = grid.join(means, inside, margins) if inside else grid.cross(means)
-            added = {
-                f"all_{name}": column(f"all_{name}") + column(name).or_else(0.0) for name in starts
-            }
-            if record:
-                unseen = abs(concentration(outside) - column("seen").or_else(0.0))
-                added["unseen"] = column("unseen") + record.by_term(summary.options)[term] * unseen
-            grid = grid.assign(**added).select(*(name for name in grid.columns if name not in own))
+    for term in summary.fitted_terms:
+        inside = Term(set(term) & set(factors)).labels
+        outside = Term(set(term) - set(factors)).labels
+        table, share = model.effects(term, *errors), column("share")
+        table = table.join(shares(outside), outside) if outside else table.assign(share=1.0)
+        own = {name: share * column(name) for name in starts} | {"seen": share**2}
+        means = table.sum_by(inside, **own)
+        grid = grid.join(means, inside, summary.margins[term]) if inside else grid.cross(means)
+        added = {
+            f"all_{name}": column(f"all_{name}") + column(name).or_else(0.0) for name in starts
+        }
+        if record:
+            unseen = abs(concentration(outside) - column("seen").or_else(0.0))
+            added["unseen"] = column("unseen") + record.by_term(summary.options.spec)[term] * unseen
+        grid = grid.assign(**added).select(*(name for name in grid.columns if name not in own))
 
     results = {"estimate": column("all_effect")}
     if interval and record:
-        others = [name for i, name in enumerate(summary.options.cell_columns) if i not in factors]
+        others = [name for i, name in enumerate(summary.options.factors.labels) if i not in factors]
         exact = column("unseen") + record.cell_variance * concentration(others)
         if interval.for_observation:
             exact = exact + intervals.observation_variance(model)
@@ -141,18 +140,18 @@ def _check_interval(model: Model, interval: intervals.Interval, averages_empty: 
 
 
 def _is(factor: int, value: str) -> Expr:
-    return has_label(label_columns([factor])[0], value)
+    return has_label(label_column(factor), value)
 
 
 def _factor(model: Model, name: str) -> int:
-    names = model.summary.options.sorted_factors
+    names = model.summary.options.factors.sorted
     if name not in names:
         raise HanovaError(f"The model has no factor {name!r}. {suggest(name, names)}")
     return names.index(name)
 
 
 def _check_size(model: Model, factors: Sequence[int], max_rows: int) -> None:
-    names = [model.summary.options.sorted_factors[factor] for factor in factors]
+    names = [model.summary.options.factors.sorted[factor] for factor in factors]
     rows = math.prod(model.summary.factor_levels[name] for name in names)
     if rows > max_rows:
         raise HanovaError(
@@ -162,8 +161,8 @@ def _check_size(model: Model, factors: Sequence[int], max_rows: int) -> None:
 
 
 def _check_known(model: Model, factor: int, value: str) -> None:
-    levels, (own,) = model.levels(factor), label_columns([factor])
+    levels, own = model.levels(factor), label_column(factor)
     if not levels.totals(found=_is(factor, value))["found"]:
         known = [row[own] for row in levels.sorted(own).limit(SUGGESTED_FROM).records()]
-        name = model.summary.options.sorted_factors[factor]
+        name = model.summary.options.factors.sorted[factor]
         raise HanovaError(f"The factor {name!r} has no level {value!r}. {suggest(value, known)}")

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError, counted
-from hanova_spark.core.expr import column, hashed, labels_key
-from hanova_spark.core.folds import fold_of
-from hanova_spark.core.options import Option, Options
+from hanova_spark.core.expr import column
+from hanova_spark.core.folds import fold_of, identified
+from hanova_spark.core.options import Options
+from hanova_spark.core.options.option import Option
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.rows import label_sources
 from hanova_spark.core.table import Table
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.training import fit
@@ -23,7 +23,7 @@ fold = column("fold")
 
 def encoder_options(options: Options) -> Options:
     """An encoding has no use for intervals."""
-    return replace(options, draws=0) if options.method == "reml" else options
+    return options.changed(draws=0) if options.spec.method == "reml" else options
 
 
 def encode_out_of_fold(
@@ -49,12 +49,10 @@ def encode_out_of_fold(
 
 def _dealt(table: Table, options: Options, folds: int, group: str | None) -> Frame:
     """A fold follows from the row's group, or its place in its cell: never from its response."""
-    if group is not None:
-        rows, identity = table.read({"group_id": group}, {}), labels_key(["group_id"])
-    else:
-        rows = table.read(label_sources(options, with_unit=False), {})
-        rows = rows.numbered("place", options.cell_columns, table.order)
-        identity = hashed(labels_key(options.cell_columns), column("place"))
-    rows = rows.assign(fold=fold_of(identity, folds, options.seed, -3))
+    labels = {"group_id": group} if group else options.roles.label_sources(with_unit=False)
+    rows, identity = identified(
+        table.read(labels, {}), "group_id" if group else None, options.factors.labels, table.order
+    )
+    rows = rows.assign(fold=fold_of(identity, folds, options.solving.seed, -3))
     # Spark may hand over the rows in another order each time, so the deal is made once.
     return rows.select(*table.frame.columns, "fold").materialised()

@@ -18,13 +18,15 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.passes import named_pass
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.version import VERSION
 from hanova_spark.frames.scope import quietly
 from hanova_spark.io.columnar import parquet
 from hanova_spark.io.filesystems.opening import open_files
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
+from hanova_spark.model.summary.making import summary_from_json
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -124,7 +126,7 @@ class ModelStore:
         try:
             manifest = json.loads(self.files.read_text(self.manifest_path(number)))
             self._check_format(manifest)
-            summary = Summary.from_json(manifest["summary"])
+            summary = summary_from_json(manifest["summary"])
             for name in [*summary.table_names, *manifest["tables"]]:
                 dict(manifest["tables"][name]["files"])
         except _NewerFormat:
@@ -186,7 +188,8 @@ class ModelStore:
             tables = {}
             for name, frame in model.tables.items():
                 path = f"{folder}/{name}"
-                files = parquet.write(frame, f"{self.root}/{path}", self.spark)
+                with named_pass(f"save the {name}", frame):
+                    files = parquet.write(frame, f"{self.root}/{path}", self.spark)
                 tables[name] = {"path": path, "files": files}
         except BaseException:
             quietly(lambda: self.files.delete(f"{self.root}/{folder}"))
@@ -233,16 +236,20 @@ class ModelStore:
     def _check_format(self, manifest: Mapping[str, Any]) -> None:
         if manifest["format"] != FORMAT:
             raise ValueError(f"the format is {manifest['format']!r}")
-        if manifest["format_version"] > FORMAT_VERSION:
-            raise _NewerFormat(
-                f"The model {self.path} has format version {manifest['format_version']}, which is "
-                f"newer than this release reads (up to {FORMAT_VERSION}). Upgrade hanova-spark."
-            )
+        require_known_format(manifest["format_version"], self.path)
 
     def _damaged(self, fault: str) -> HanovaError:
         return HanovaError(
             f"The model {self.path} is damaged: {fault}. "
             "Go back a version with 'hanova rollback', or fit it again."
+        )
+
+
+def require_known_format(version: int, place: str) -> None:
+    if version > FORMAT_VERSION:
+        raise _NewerFormat(
+            f"The model {place} has format version {version}, which is newer than this release "
+            f"reads (up to {FORMAT_VERSION}). Upgrade hanova-spark."
         )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from itertools import cycle, pairwise
 from typing import Any
 
@@ -11,7 +11,7 @@ import plotly.graph_objects as go
 
 from hanova_spark.core.errors import counted
 from hanova_spark.model.questions.evaluation import BAND_EDGES
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.report import wording
 from hanova_spark.report.charts.drawing import (
     BLUE,
@@ -26,6 +26,7 @@ from hanova_spark.report.charts.drawing import (
     label_axis,
     tooltip,
 )
+from hanova_spark.report.methods import Progress, progress
 from hanova_spark.report.wording import number
 
 POINTS_PER_CURVE = 300
@@ -48,8 +49,8 @@ def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
             "The comparison is fair only if the fit has not seen these rows."
         )
         charts.append(_held_out(summary, errors))
-    if curves := _curves(summary):
-        charts.append(_convergence(summary, curves))
+    if (rounds := progress(summary)).curves:
+        charts.append(_convergence(summary, rounds))
     else:
         lead += " The fit took no iterations, so there is no convergence to show."
     return Section("Checks on the fit", lead, charts)
@@ -98,20 +99,8 @@ def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
     return Chart("held_out", "Error on test rows", reading, drawn)
 
 
-def _curves(summary: Summary) -> dict[str, list[tuple[int, float]]]:
-    """Each iterated step's rounds, with what was left to do after each."""
-    if summary.reml is not None:
-        moves = list(enumerate(map(float, summary.reml.moves), 1))
-        return {"Variances": moves} if moves else {}
-    return {
-        wording.order_title(level.order): list(enumerate([1.0, *level.residuals]))
-        for level in summary.levels
-        if level.residuals
-    }
-
-
-def _convergence(summary: Summary, curves: Mapping[str, Sequence[tuple[int, float]]]) -> Chart:
-    traces = []
+def _convergence(summary: Summary, rounds: Progress) -> Chart:
+    traces, curves = [], rounds.curves
     for (name, history), colour in zip(curves.items(), cycle(SERIES)):
         kept = np.unique(np.linspace(0, len(history) - 1, POINTS_PER_CURVE).round().astype(int))
         points = [history[i] for i in kept]
@@ -126,12 +115,9 @@ def _convergence(summary: Summary, curves: Mapping[str, Sequence[tuple[int, floa
             )
         )
     longest = max(history[-1][0] for history in curves.values())
-    tol, measure = summary.options.tol, "Work left (relative residual)"
-    if summary.reml is not None:
-        tol, measure = tol**0.5, "Change in the variances"
     target = go.Scatter(
         x=[0, longest],
-        y=[tol, tol],
+        y=[rounds.target] * 2,
         name="Target",
         mode="lines",
         line={"color": MUTED, "width": 1, "dash": "dash"},
@@ -140,7 +126,7 @@ def _convergence(summary: Summary, curves: Mapping[str, Sequence[tuple[int, floa
         [*traces, target],
         height=380,
         xaxis=axis("Round", dtick=1 if longest < 8 else None),
-        yaxis=axis(measure, type="log", exponentformat="power"),
+        yaxis=axis(rounds.measure, type="log", exponentformat="power"),
     )
     # Ticks at whole powers of ten: those between would be labelled only 2 and 5.
     decades = np.ptp(np.log10([value for trace in drawn.data for value in trace.y]))

@@ -9,7 +9,7 @@ import numpy as np
 import plotly.graph_objects as go
 
 from hanova_spark.core.labels import NUMBER
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.report.charts.drawing import (
     MUTED,
     Chart,
@@ -37,7 +37,7 @@ def interactions(findings: Findings) -> Section:
             "These are called interactions, and the strongest come first."
         )
         return Section(heading, lead, [_heat_map(summary, grid) for grid in findings.grids])
-    if summary.options.order == 1:
+    if summary.options.spec.order == 1:
         return Section(heading, "This model looks at factors one by one, so it has none to show.")
     return Section(heading, "The fit gave no combination of factors an effect of its own.")
 
@@ -52,7 +52,7 @@ def _heat_map(summary: Summary, grid: Grid) -> Chart:
 
     def describe(row: Labels, column: Labels) -> str:
         pairs = zip((*grid.down, grid.across), (*row, *column), strict=True)
-        lines = naming({options.sorted_factors[factor]: label for factor, label in pairs})
+        lines = naming({options.factors.sorted[factor]: label for factor, label in pairs})
         if (square := grid.squares.get((row, column))) is None:
             return tooltip(*lines, "No data")
         return tooltip(
@@ -86,22 +86,23 @@ def _heat_map(summary: Summary, grid: Grid) -> Chart:
         [heat, crosses],
         height=150 + 6 * max(map(len, column_names)) + SQUARE_PIXELS * max(len(rows), 6),
         xaxis=axis(
-            shortened(options.sorted_factors[grid.across], 30),
+            shortened(options.factors.sorted[grid.across], 30),
             **label_axis(column_names, tickfont={"size": 11}, autotickangles=[0, -90]),
         ),
         yaxis=axis(
-            shortened(" · ".join(options.sorted_factors[factor] for factor in grid.down), 30),
+            shortened(" · ".join(options.factors.sorted[factor] for factor in grid.down), 30),
             **rows_axis(row_names, letters=16, tickfont={"size": 11}),
         ),
         showlegend=False,
     )
     reading = (
-        f"Orange squares add to the estimate of {shortened(options.response)} and blue ones take "
+        f"Orange squares add to the estimate of {shortened(options.roles.response)} "
+        "and blue ones take "
         "from it, on top of the model's other effects. A cross marks a combination with no data."
     )
     if not grid.is_whole:
         reading += " Only the rows and columns with the most data are shown."
-    name = f"interaction:{options.term_name(grid.term)}"
+    name = f"interaction:{options.factors.term_name(grid.term)}"
     return Chart(name, term_title(options, grid.term), reading, drawn)
 
 

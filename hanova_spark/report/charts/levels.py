@@ -70,7 +70,9 @@ def _ranking(findings: Findings, ranking: Ranking) -> Chart:
     drawn = figure(
         [estimates, raw, anchor],
         height=150 + ROW_PIXELS * max(len(labels), 4),
-        xaxis=axis(f"Mean of {shortened(options.response, 24)}", range=span(shown), **FEW_TICKS),
+        xaxis=axis(
+            f"Mean of {shortened(options.roles.response, 24)}", range=span(shown), **FEW_TICKS
+        ),
         yaxis=rows_axis(labels, showgrid=True),
         yaxis2=rows_axis(weights, overlaying="y", side="right", tickfont={"color": MUTED}),
     )

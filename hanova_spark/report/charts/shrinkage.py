@@ -59,7 +59,7 @@ def _scatter(findings: Findings) -> Chart:
         traces,
         height=HEIGHT,
         xaxis=axis(
-            f"Raw mean of {shortened(options.response, 24)}", range=[low, high], **FEW_TICKS
+            f"Raw mean of {shortened(options.roles.response, 24)}", range=[low, high], **FEW_TICKS
         ),
         yaxis=axis("Estimate", range=span(estimates)),
         showlegend=True,
@@ -90,7 +90,7 @@ def _window(raw: np.ndarray, estimates: np.ndarray) -> tuple[float, float]:
 
 
 def _describe(cell: Cell, options: Options, resolution: float) -> str:
-    labels = dict(zip(options.sorted_factors, cell.labels, strict=True))
+    labels = dict(zip(options.factors.sorted, cell.labels, strict=True))
     return tooltip(
         *naming({name: labels[name] for name in options.factors}),
         f"Raw mean {number(cell.raw, resolution)}, estimate {number(cell.estimate, resolution)}",

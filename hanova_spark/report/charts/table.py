@@ -7,7 +7,8 @@ from math import prod
 
 from hanova_spark.core.errors import counted
 from hanova_spark.core.terms import Term
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
+from hanova_spark.model.summary.mixed import MixedSummary
 from hanova_spark.report import wording
 from hanova_spark.report.charts.drawing import (
     BLUE,
@@ -43,7 +44,10 @@ def sparsity(findings: Findings) -> Section:
 
 
 def variation(findings: Findings) -> Section:
-    heading, response = "What makes a difference", shortened(findings.summary.options.response)
+    heading, response = (
+        "What makes a difference",
+        shortened(findings.summary.options.roles.response),
+    )
     split = (
         _by_order(findings.summary, findings.split)
         if findings.split
@@ -65,16 +69,15 @@ def _coverage(summary: Summary) -> Chart:
     options = summary.options
 
     def bar(label: str, seen: int, term: Term, colour: str) -> Bar:
-        possible = prod(summary.factor_levels[options.sorted_factors[factor]] for factor in term)
+        possible = prod(summary.factor_levels[options.factors.sorted[factor]] for factor in term)
         detail = f"{seen:,} of {large_count(possible)} combinations have data"
         return Bar(label, seen / possible, percent(seen / possible), detail, colour)
 
-    everything = tuple(range(len(options.factors)))
+    everything = options.factors.cell_term
     partial = [
         bar(term_title(options, term), seen, term, BLUE)
-        for level in summary.levels
-        for term, seen in summary.terms(level).items()
-        if 1 < len(term) < len(everything)
+        for term, seen in summary.margins.items()
+        if 1 < term.order < len(everything)
     ]
     shown = sorted(partial, key=lambda bar: -bar.value)[1 - MOST_BARS :]
     reading = (
@@ -109,8 +112,8 @@ def _cell_weights(findings: Findings) -> Chart:
 
 
 def _by_order(summary: Summary, split: Split) -> Chart:
-    within = "rows" if summary.options.unit is None else "units"
-    parts = [(wording.order_title(order), squares, BLUE) for order, squares in split.levels.items()]
+    within = "rows" if summary.options.roles.unit is None else "units"
+    parts = [(wording.order_title(order), squares, BLUE) for order, squares in split.orders.items()]
     if split.cell_step is not None:
         parts.append(("Single cells", split.cell_step, BLUE))
     parts.append(("Left between cells", split.between_cells, GREY))
@@ -125,20 +128,22 @@ def _by_order(summary: Summary, split: Split) -> Chart:
 
 def _by_term(summary: Summary) -> Chart | None:
     """REML's variances, unless there are none."""
-    options, components = summary.options, summary.components or []
-    if summary.reml is None or is_rounding(sum(each.sd for each in components), summary):
+    if not isinstance(summary, MixedSummary):
         return None
-    titles = [term_title(options, term) for term in summary.reml.by_term(options)]
-    top = options.model_terms[-1]
-    titles.append("Single cells" if options.has_cell_step else term_title(options, top))
-    titles += ["Units in a cell"] * (options.unit is not None)
+    options, components = summary.options, summary.components
+    if is_rounding(sum(each.sd for each in components), summary):
+        return None
+    titles = [term_title(options, term) for term in summary.fitted_terms]
+    top = options.spec.model_terms[-1]
+    titles.append("Single cells" if options.spec.has_cell_step else term_title(options, top))
+    titles += ["Units in a cell"] * (options.roles.unit is not None)
     *terms, noise = components
     ranked = sorted(zip(titles, terms, strict=True), key=lambda pair: -pair[1].share)
     parts = [(title, term.share, BLUE) for title, term in ranked]
     if len(parts) > MOST_BARS:
         rest = [share for _, share, _ in parts[MOST_BARS - 1 :]]
         parts[MOST_BARS - 1 :] = [(f"{len(rest):,} others", sum(rest), BLUE)]
-    row = "a row" if options.weight is None else "a row of weight 1"
+    row = "a row" if options.roles.weight is None else "a row of weight 1"
     reading = (
         f"The bars add up to all the variation of {row}. Blue is what the model puts down to each "
         "factor or combination; grey is chance, which none of them explains."
@@ -159,7 +164,7 @@ def _term_sizes(findings: Findings) -> Chart:
             term_title(options, term),
             size,
             f"±{number(size)}",
-            colour=(BLUE, ORANGE)[len(term) > 1],
+            colour=(BLUE, ORANGE)[term.order > 1],
         )
         for term, size in list(findings.term_sizes.items())[:MOST_BARS]
     ]
@@ -167,5 +172,5 @@ def _term_sizes(findings: Findings) -> Chart:
         "Each bar is how far a factor (blue) or a combination of factors (orange) typically moves "
         "an estimate up or down. The longer the bar, the more it matters."
     )
-    figure = bar_list(bars, f"Typical effect on {shortened(options.response, 20)}")
+    figure = bar_list(bars, f"Typical effect on {shortened(options.roles.response, 20)}")
     return Chart("effects", "The largest effects", reading, figure)

@@ -10,7 +10,7 @@ from hanova_spark.core.errors import counted
 from hanova_spark.core.terms import Term
 from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.report.measures.margins import Grid, Ranking, interaction_grid, rank_levels
 from hanova_spark.report.measures.variation import Split, split_by_order, term_sizes
 from hanova_spark.report.measures.weights import Band, Sample, sample_cells, weight_bands
@@ -40,7 +40,7 @@ def measure(model: Model) -> Findings:
         sums = model.tables["cells"].totals(weight=n, offsets=n * (y - summary.grand_mean))
         raw_mean = summary.grand_mean + sums["offsets"] / sums["weight"]
         samples, sizes = sample_cells(model, bands), term_sizes(model)
-        split = None if summary.reml else split_by_order(model)
+        split = split_by_order(model)
         log.info("Ranking the levels of %s", counted(len(summary.options.factors), "factor"))
         rankings = [rank_levels(model, factor) for factor in summary.options.factors]
         strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]
@@ -50,5 +50,5 @@ def measure(model: Model) -> Findings:
 
 def _is_interaction(summary: Summary, term: Term) -> bool:
     """A factor with one level interacts with nothing, though its terms can have effects."""
-    names = [summary.options.sorted_factors[factor] for factor in term]
+    names = [summary.options.factors.sorted[factor] for factor in term]
     return sum(summary.factor_levels[name] > 1 for name in names) > 1

@@ -11,7 +11,7 @@ from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import add_up, column, has_label
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import input_columns
-from hanova_spark.core.terms import Term, label_columns
+from hanova_spark.core.terms import Term, label_column
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.intervals import Interval
 from hanova_spark.model.questions.tabulation import tabulate
@@ -69,14 +69,14 @@ def rank_levels(model: Model, factor: str) -> Ranking:
     summary = model.summary
     count = summary.factor_levels[factor]
     left_out = 0 if count <= SHOWN_WHOLE else count - 2 * AT_EACH_END
-    interval = INTERVAL if summary.reml and summary.reml.mean_errors else None
+    interval = INTERVAL if summary.has_intervals else None
     if not left_out:
         rows = _tabulated(model, factor, interval).records()
     else:
         rows = _ends(_tabulated(model, factor, None).cached())
         if interval:
             # An interval joins every term's draws to each cell, so only these levels get one.
-            own = summary.options.factor_columns[factor]
+            own = summary.options.factors.columns[factor]
             cells = model.tables["cells"].where(add_up([has_label(own, r["label"]) for r in rows]))
             narrowed = replace(model, tables={**model.tables, "cells": cells})
             rows = _tabulated(narrowed, factor, interval).records()
@@ -104,11 +104,11 @@ def _ends(levels: Frame) -> list[dict[str, Any]]:
 
 def interaction_grid(model: Model, term: Term) -> Grid:
     """The term's effects on the rows and columns that hold the most data."""
-    summary, labels = model.summary, label_columns(term)
-    sizes = {f: summary.factor_levels[summary.options.sorted_factors[f]] for f in term}
+    summary, labels = model.summary, term.labels
+    sizes = {f: summary.factor_levels[summary.options.factors.sorted[f]] for f in term}
     across = min(term, key=sizes.__getitem__)
-    down = tuple(factor for factor in term if factor != across)
-    row_keys, column_keys = label_columns(down), label_columns([across])
+    down = term.without(across)
+    row_keys, column_keys = down.labels, [label_column(across)]
 
     cells = model.tables["cells"]
     row_weights = model.levels(down[0]) if len(down) == 1 else cells.sum_by(row_keys, n=n)

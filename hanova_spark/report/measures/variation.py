@@ -1,17 +1,18 @@
-"""Where the response's variation lies: in which level of the model, and in which terms."""
+"""Where the response's variation lies: in which order of interaction, and in which terms."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from hanova_spark.core.cells import n, ss, y
 from hanova_spark.core.expr import Expr, as_expr, column
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import Term, label_columns, term_id
+from hanova_spark.core.terms import Term
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions.prediction import look_up
-from hanova_spark.model.summary import Summary
+from hanova_spark.model.questions.prediction import with_effects
+from hanova_spark.model.summary.common import Summary
+from hanova_spark.model.summary.hanova import HanovaSummary
 
 SHORTLIST = 15  # terms of each kind, single factors and interactions, that are measured in full
 ROUNDING = 1e-14  # a spread below this share of the mean is an artefact of arithmetic
@@ -23,28 +24,27 @@ effect = column("effect")
 class Split:
     """Weighted sums of squares, which add up to that of the rows about the grand mean."""
 
-    levels: dict[int, float]  # what each fitted level removes, by its order
+    orders: dict[int, float]  # what each fitted order removes
     cell_step: float | None
     between_cells: float  # what the estimates leave of the cell means
     within_cells: float
 
     @property
     def total(self) -> float:
-        explained = sum(self.levels.values()) + (self.cell_step or 0.0)
+        explained = sum(self.orders.values()) + (self.cell_step or 0.0)
         return explained + self.between_cells + self.within_cells
 
 
 def split_by_order(model: Model) -> Split | None:
-    """For the paper's method. None if the response does not vary."""
+    """None if the response does not vary, or the method does not fit one order after another."""
     summary = model.summary
-    weight = n**summary.options.weight_power
-    fitted = [level for level in summary.levels if not level.skipped]
-    frame, estimates = model.tables["cells"], [as_expr(summary.grand_mean)]
-    if fitted:
-        # The cells hold the top level's estimate, which spares the joins of its many terms.
-        lower = replace(summary, levels=fitted[:-1], cell_lambda=math.inf)
-        parts = look_up(replace(model, summary=lower), frame, with_cells=False)
-        frame, estimates = parts.frame, [*parts.running, column("estimate") - effect]
+    if not isinstance(summary, HanovaSummary):
+        return None
+    weight, fitted = n**summary.options.spec.weight_power, summary.fitted_orders
+    # The cells hold the top order's estimate, which spares the joins of its many terms.
+    frame, _, running = with_effects(model, model.tables["cells"], max(fitted[:-1], default=0))
+    estimates = [running[order] for order in [0, *fitted[:-1]]]
+    estimates += [column("estimate") - effect] * bool(fitted)
     estimates.append(column("estimate"))
     squares = {f"left_{i}": weight * (y - each) ** 2 for i, each in enumerate(estimates)}
     sums = frame.totals(weight=weight, in_cells=ss * (weight / n), **squares)
@@ -53,8 +53,8 @@ def split_by_order(model: Model) -> Split | None:
     if is_rounding(math.sqrt((left[0] + sums["in_cells"]) / sums["weight"]), summary):
         return None
     *removed, by_cells = (max(0.0, left[i] - left[i + 1]) for i in range(len(left) - 1))
-    levels = {level.order: each for level, each in zip(fitted, removed, strict=True)}
-    return Split(levels, by_cells if summary.has_cell_step else None, left[-1], sums["in_cells"])
+    orders = dict(zip(fitted, removed, strict=True))
+    return Split(orders, by_cells if summary.has_cell_effects else None, left[-1], sums["in_cells"])
 
 
 def term_sizes(model: Model) -> dict[Term, float]:
@@ -64,40 +64,36 @@ def term_sizes(model: Model) -> dict[Term, float]:
         return {}
     first, *others = (_weighted_effects(model, term) for term in terms)
     sizes = _spreads(first.union(*others), n)
-    ranked = sorted(terms, key=lambda term: -sizes[term_id(term)])
-    return {
-        t: sizes[term_id(t)] for t in ranked if not is_rounding(sizes[term_id(t)], model.summary)
-    }
+    ranked = sorted(terms, key=lambda term: -sizes[term.id])
+    return {t: sizes[t.id] for t in ranked if not is_rounding(sizes[t.id], model.summary)}
 
 
 def effects_of(model: Model, term: Term) -> Frame:
     """A term's effects. Under REML, those of a term of all the factors are kept with the cells."""
-    if _is_kept_with_cells(model.summary, term):
-        return model.tables["cells"].select(*label_columns(term), "effect")
+    if model.summary.is_kept_with_cells(term):
+        return model.tables["cells"].select(*term.labels, "effect")
     return model.effects(term)
-
-
-def _is_kept_with_cells(summary: Summary, term: Term) -> bool:
-    return summary.reml is not None and len(term) == len(summary.options.factors)
 
 
 def _shortlist(model: Model) -> list[Term]:
     """Weighing a term takes a pass over the cells, so many terms are first ranked unweighted."""
     summary = model.summary
-    terms = [term for level in summary.levels if not level.skipped for term in summary.terms(level)]
-    kinds = [[term for term in terms if (len(term) == 1) == single] for single in (True, False)]
+    terms = summary.fitted_terms
+    kinds = [[term for term in terms if (term.order == 1) == single] for single in (True, False)]
     if max(map(len, kinds)) > SHORTLIST:
         rough = _spreads(model.tables["effects"], as_expr(1.0))
-        kinds = [sorted(kind, key=lambda term: -rough[term_id(term)]) for kind in kinds]
-    with_cells = [t for t in summary.options.model_terms if _is_kept_with_cells(summary, t)]
+        kinds = [sorted(kind, key=lambda term: -rough[term.id]) for kind in kinds]
+    with_cells = [t for t in summary.options.spec.model_terms if summary.is_kept_with_cells(t)]
     return [term for kind in kinds for term in kind[:SHORTLIST]] + with_cells
 
 
 def _weighted_effects(model: Model, term: Term) -> Frame:
-    labels = label_columns(term)
-    weights = model.levels(term[0]) if len(term) == 1 else model.tables["cells"].sum_by(labels, n=n)
+    labels = term.labels
+    weights = (
+        model.levels(term[0]) if term.order == 1 else model.tables["cells"].sum_by(labels, n=n)
+    )
     joined = weights.join(effects_of(model, term), labels)
-    return joined.assign(term=term_id(term)).select("term", "n", "effect")
+    return joined.assign(term=term.id).select("term", "n", "effect")
 
 
 def _spreads(effects: Frame, weight: Expr) -> dict[int, float]:

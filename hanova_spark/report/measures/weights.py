@@ -59,7 +59,7 @@ def weight_bands(model: Model) -> list[Band]:
 
 def sample_cells(model: Model, bands: Sequence[Band]) -> list[Sample]:
     """As many light cells as heavy ones, drawn by a hash so that every engine draws the same."""
-    labels, amount = model.summary.options.cell_columns, _amount(model)
+    labels, amount = model.summary.options.factors.labels, _amount(model)
     filled = [band for band in bands if band.cells]
     count = min(SAMPLE_GROUPS, len(filled))
     runs = [filled[i * len(filled) // count : (i + 1) * len(filled) // count] for i in range(count)]
@@ -87,7 +87,7 @@ def sample_cells(model: Model, bands: Sequence[Band]) -> list[Sample]:
 
 def _amount(model: Model) -> Expr:
     # As in evaluation: a cell of units is better described by their number than by its precision.
-    return n if model.summary.options.unit is None else rows
+    return n if model.summary.options.roles.unit is None else rows
 
 
 def _least(cells: Frame, value: Expr) -> float:

@@ -1,0 +1,134 @@
+"""The model: its terms, its variances and penalties, and the method that estimates them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from hanova_spark.core import parsers
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.factors import Factors
+from hanova_spark.core.options.option import option
+from hanova_spark.core.terms import Term, all_terms, named_terms
+
+
+@dataclass(frozen=True)
+class ModelSpec:
+    # What the model knows of the columns' roles.
+    factors: Factors = field(default_factory=Factors)
+    has_units: bool = False
+
+    noise_variance: float | None = option(
+        None,
+        parsers.non_negative,
+        "V",
+        "the variance of a row of weight 1 (default: estimated within cells)",
+    )
+    weight_power: float = option(
+        1.0,
+        parsers.number("a number from 0 to 1", lambda power: 0 <= power <= 1),
+        "P",
+        "weigh each cell by its weight to this power; 0.5 is the square root",
+    )
+    unit_variance: float | None = option(
+        None,
+        parsers.non_negative,
+        "V",
+        "the variance between the units of a cell (default: estimated)",
+    )
+    rating_variance: float | None = option(
+        None, parsers.positive, "V", "the variance of ratings within a unit (default: estimated)"
+    )
+    max_order: int | None = option(
+        None,
+        parsers.whole(1),
+        "K",
+        "the highest order of interaction (default: the number of penalties given, else 2)",
+    )
+    terms: tuple[str, ...] | None = option(
+        None, parsers.names, "A,B,A:B", "fit only these terms (default: all, up to the order)"
+    )
+    lambdas: str | tuple[float, ...] = option(
+        "auto",
+        parsers.word_or(("auto", "cv", "paper"), parsers.penalties),
+        "auto|cv|paper|1,5,inf",
+        "each level's penalty: estimated, cross-validated, by the paper's unweighted formula, "
+        "or given; inf skips a level",
+    )
+    cell_lambda: str | float = option(
+        "auto",
+        parsers.word_or(("auto",), parsers.penalty),
+        "auto|20|inf",
+        "the penalty of the last step, which moves each cell toward its own mean; inf skips it",
+    )
+    lambda_max: float | None = option(None, parsers.penalty, "X", "cap the automatic penalties")
+    half_life: float | None = option(
+        None,
+        parsers.number("a positive number, or inf", lambda age: age > 0),
+        "H",
+        "updates halve the weight of data this old, in days with --date and else in batches",
+    )
+    folds: int = option(5, parsers.whole(2, 20), "N", "the number of folds for cross-validation")
+    method: str = option(
+        "hanova",
+        parsers.one_of("hanova", "reml"),
+        "hanova|reml",
+        "the paper's levels, or all terms at once with a variance each, which gives intervals",
+    )
+    draws: int | None = option(
+        None,
+        parsers.whole(0, 1000),
+        "N",
+        "for reml's intervals, store N draws of each effect's error (default: 16 to 64, by size)",
+    )
+
+    @cached_property
+    def model_terms(self) -> list[Term]:
+        if self.terms is not None:
+            return named_terms(self.terms, self.factors.sorted)
+        order = min(2, len(self.factors)) if isinstance(self.lambdas, str) else len(self.lambdas)
+        return all_terms(len(self.factors), self.max_order or order)
+
+    @cached_property
+    def terms_by_order(self) -> list[tuple[Term, ...]]:
+        """The terms of each order from 1 to K. With --terms, an order may have none."""
+        orders = range(1, self.order + 1)
+        return [tuple(term for term in self.model_terms if term.order == k) for k in orders]
+
+    @property
+    def order(self) -> int:
+        """K, the highest order of interaction."""
+        return self.model_terms[-1].order
+
+    @property
+    def adapts_to_table(self) -> bool:
+        """Whether the penalties allow for unequal weights and for nesting. The paper's do not."""
+        return self.method == "hanova" and self.lambdas in ("auto", "cv")
+
+    @property
+    def has_cell_step(self) -> bool:
+        return self.order < len(self.factors)
+
+    @property
+    def given_noise(self) -> float | None:
+        """σ², if it needs no estimate. Units are weighed by their precisions, which makes it 1."""
+        return 1.0 if self.has_units else self.noise_variance
+
+    def check_orders(self) -> None:
+        given = None if isinstance(self.lambdas, str) else len(self.lambdas)
+        highest = self.max_order or given or 1
+        if highest > len(self.factors):
+            remedy = "Lower --max-order" if self.max_order else "Give fewer --lambdas"
+            raise HanovaError(
+                f"Order {highest} needs {highest} factors, not {len(self.factors)}. {remedy}."
+            )
+        if self.max_order not in (None, self.order):
+            raise HanovaError(
+                f"--max-order is {self.max_order}, but --terms go up to order {self.order}. "
+                "Leave --max-order out."
+            )
+        if given not in (None, self.order):
+            raise HanovaError(
+                f"The model has {self.order} levels, but --lambdas gives {given}. "
+                "Give one penalty for each level; inf skips a level."
+            )

@@ -1,0 +1,107 @@
+"""What the summaries of both methods share. A summary is saved, and shown, as strict JSON."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from hanova_spark.core.errors import counted
+from hanova_spark.core.mixed.record import RemlRecord
+from hanova_spark.core.options import Options
+from hanova_spark.core.parsers import json_safe
+from hanova_spark.core.terms import Term
+
+
+@dataclass(frozen=True)
+class OrderRecord:
+    """How the fit of one order of interaction went. The JSON lists these as "levels"."""
+
+    order: int
+    skipped: bool
+    iterations: int
+    converged: bool
+    residuals: list[float]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary(ABC):
+    options: Options
+    engine: str
+    rows: int
+    rows_missing_response: int
+    rows_zero_weight: int
+    cells: int
+    factor_levels: dict[str, int]
+    margins: dict[Term, int]  # how many of each term's were observed
+    grand_mean: float
+    noise_variance: float | None
+    harmonic_weight: float
+    unconverged: list[str]  # the names of the solves that stopped short, if any
+    notes: list[str]
+    units: int | None = None
+    unit_variance: float | None = None
+    rating_variance: float | None = None
+    batches: list[str] = field(default_factory=list)  # the ids of those that the model holds
+    as_of: str | None = None  # the date of the latest, if they have dates
+
+    @property
+    @abstractmethod
+    def fitted_terms(self) -> list[Term]:
+        """Those that have rows in the table of effects."""
+
+    @property
+    @abstractmethod
+    def has_cell_effects(self) -> bool:
+        """Whether an observed cell adds an effect of its own to those of the fitted terms."""
+
+    @property
+    def has_intervals(self) -> bool:
+        return False
+
+    @property
+    def warm_start(self) -> RemlRecord | None:
+        """What an update starts from."""
+        return None
+
+    def is_kept_with_cells(self, term: Term) -> bool:
+        """Whether the term's effects are those of the table of cells."""
+        return False
+
+    @abstractmethod
+    def _method_json(self) -> dict[str, Any]:
+        """The keys that depend on the method, with a record of each order as "levels"."""
+
+    @property
+    def table_names(self) -> list[str]:
+        optional = {"effects": bool(self.fitted_terms), "units": self.units is not None}
+        return ["cells", "levels", *filter(optional.get, optional)]
+
+    def unconverged_message(self) -> str:
+        solving = self.options.solving
+        return (
+            f"The fit did not converge: {', '.join(self.unconverged)} stopped after "
+            f"{counted(solving.max_iter, 'iteration')}, short of the tolerance "
+            f"{solving.tol:g}. Raise --max-iter or loosen --tol."
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        options, factors = self.options, self.options.factors
+        record = {each.name: getattr(self, each.name) for each in fields(Summary)}
+        del record["margins"]
+        if options.roles.unit is None:
+            for name in ("units", "unit_variance", "rating_variance"):
+                del record[name]
+        record |= {"options": options.to_json(), **self._method_json()}
+        record["levels"] = [
+            asdict(own)
+            | {"margins": [self.margins[term] for term in terms]}
+            | {"terms": {factors.term_name(term): term.id for term in terms}}
+            for own, terms in zip(record["levels"], options.spec.terms_by_order, strict=True)
+        ]
+        heading = {
+            "factors": factors,
+            "response": options.roles.response,
+            "factor_columns": factors.columns,
+        }
+        return json_safe(heading | record | {"converged": not self.unconverged})

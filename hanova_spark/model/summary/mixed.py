@@ -1,0 +1,90 @@
+"""The summary of a fit of the mixed model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from hanova_spark.core.mixed.fitting import MAX_ROUNDS, ROUNDS
+from hanova_spark.core.mixed.record import RemlRecord
+from hanova_spark.core.mixed.variances import NOISE, components_of, random_terms
+from hanova_spark.core.terms import Term
+from hanova_spark.model.summary.common import OrderRecord, Summary
+
+
+@dataclass(frozen=True)
+class VarianceShare:
+    name: str
+    variance: float
+    sd: float
+    share: float  # of the variance of a row of weight 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedSummary(Summary):
+    reml: RemlRecord
+
+    @property
+    def fitted_terms(self) -> list[Term]:
+        return random_terms(self.options.spec)
+
+    @property
+    def has_cell_effects(self) -> bool:
+        return self.reml.cell_variance > 0
+
+    @property
+    def has_intervals(self) -> bool:
+        return bool(self.reml.mean_errors)
+
+    @property
+    def warm_start(self) -> RemlRecord:
+        return self.reml
+
+    def is_kept_with_cells(self, term: Term) -> bool:
+        return term == self.options.factors.cell_term
+
+    @property
+    def components(self) -> list[VarianceShare]:
+        """How a row's variance splits over the terms."""
+        names = components_of(self.options.spec)
+        by_component = dict(zip(names, self.reml.variances.flat.tolist(), strict=True))
+        noise = [("noise", by_component.pop(NOISE))]
+        if self.unit_variance is not None and self.rating_variance is not None:
+            noise = [("unit", self.unit_variance), ("noise", self.rating_variance)]
+        named = [*((names[own], v) for own, v in by_component.items()), *noise]
+        total = sum(v for _, v in named) or 1.0
+        return [VarianceShare(name, v, v**0.5, v / total) for name, v in named]
+
+    def unconverged_message(self) -> str:
+        if len(self.reml.moves) != MAX_ROUNDS:
+            return super().unconverged_message()
+        return (
+            f"The fit did not converge: the variances still moved after {MAX_ROUNDS} rounds. "
+            "Loosen --tol, or leave out terms that the table cannot tell apart."
+        )
+
+    def _method_json(self) -> dict[str, Any]:
+        """Every model has the keys of the paper's method, so they get their nearest equivalents."""
+        reml, spec = self.reml, self.options.spec
+        orders, by_term = range(1, spec.order + 1), reml.by_term(spec)
+        of_order = [[v for term, v in by_term.items() if term.order == k] for k in orders]
+
+        def penalty(variance: float) -> float:
+            return reml.noise_variance / variance if variance > 0 else math.inf
+
+        def record(order: int, is_fitted: bool) -> OrderRecord:
+            moves = reml.moves if is_fitted else []
+            converged = not is_fitted or ROUNDS not in self.unconverged
+            return OrderRecord(order, not is_fitted, len(moves), converged, moves)
+
+        return {
+            "lambdas": [penalty(sum(variances)) for variances in of_order],
+            "cell_lambda": penalty(reml.cell_variance),
+            "variances": None,
+            "ranks": None,
+            "levels": [record(k, bool(own)) for k, own in zip(orders, of_order, strict=True)],
+            "cross_validation": None,
+            "reml": asdict(reml),
+            "components": list(map(asdict, self.components)),
+        }

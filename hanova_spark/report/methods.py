@@ -1,0 +1,49 @@
+"""The few things that a report words differently for the two methods."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from hanova_spark.model.summary.common import Summary
+from hanova_spark.model.summary.hanova import HanovaSummary
+from hanova_spark.model.summary.mixed import MixedSummary
+from hanova_spark.report.wording import number, order_title
+
+
+@dataclass(frozen=True)
+class Progress:
+    curves: dict[str, list[tuple[int, float]]]  # each step's rounds, and what each left to do
+    target: float
+    measure: str
+
+
+def progress(summary: Summary) -> Progress:
+    tol = summary.options.solving.tol
+    if isinstance(summary, MixedSummary):
+        moves = list(enumerate(map(float, summary.reml.moves), 1))
+        return Progress({"Variances": moves} if moves else {}, tol**0.5, "Change in the variances")
+    assert isinstance(summary, HanovaSummary)
+    curves = {
+        order_title(record.order): list(enumerate([1.0, *record.residuals]))
+        for record in summary.levels
+        if record.residuals
+    }
+    return Progress(curves, tol, "Work left (relative residual)")
+
+
+def method_facts(summary: Summary) -> dict[str, str]:
+    if not isinstance(summary, HanovaSummary):
+        return {"Method": "REML, with a variance for each term"}
+    steps = [
+        f"{order_title(record.order).lower()} {'skipped' if record.skipped else number(penalty)}"
+        for record, penalty in zip(summary.levels, summary.lambdas, strict=True)
+    ]
+    if summary.has_cell_effects:
+        steps.append(f"single cells {number(summary.cell_lambda)}")
+    checked = f"; cross-validated over {summary.options.spec.folds} folds"
+    return {"Penalties": ", ".join(steps) + checked * bool(summary.cross_validation)}
+
+
+def starts_from_plain_mean(summary: Summary) -> bool:
+    spec = summary.options.spec
+    return isinstance(summary, HanovaSummary) and spec.weight_power == 1 and not spec.has_units
