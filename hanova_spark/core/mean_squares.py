@@ -17,12 +17,14 @@ from hanova_spark.core.projections import Analysis, Source, project
 from hanova_spark.core.stages import Plan
 
 NEARLY_ALL = 0.9  # of the degrees of freedom that are left
+CHANCE = 0.001  # the level of the tests that guard a mean square with few degrees of freedom
 FEW_DF = 200  # from here on, the pooled σ² is within a tenth or so
 
 
 @dataclass(frozen=True)
 class MeanSquare:
     value: float
+    df: float
     noise_share: float  # 1/ñ
     weight: float  # ñ in the unit of the weights that are fitted
 
@@ -33,6 +35,18 @@ class MeanSquare:
     def as_noise(self) -> float:
         """σ², given τ = 0."""
         return self.value / self.noise_share
+
+    def may_have(self, signal: float, noise: float) -> bool:
+        """Whether chance could have made it this large, if τ were ``signal``."""
+        from scipy.special import chdtri  # slow to import, and most tables need none of it
+
+        return self.df * self.value < (signal + noise * self.noise_share) * chdtri(self.df, CHANCE)
+
+    def exceeds(self, other: MeanSquare) -> bool:
+        """The F test of whether this holds more than the noise that the other shows."""
+        from scipy.special import fdtri
+
+        return self.as_noise() > other.as_noise() * fdtri(self.df, other.df, 1 - CHANCE)
 
 
 @dataclass(frozen=True)
@@ -77,17 +91,18 @@ def find_mean_squares(cells: CellTable, plan: Plan, options: Options) -> MeanSqu
             reasons[k] = "its terms add nothing to the levels below"
             continue
         own, is_saturated = _mean_square(added, cells, options), _is_saturated(left, cells.count)
+        above = dict.fromkeys(steps[k + 1 :], f"{plan.stages[k].name} already fits every cell")
         is_id = plan.is_nested and added.df > NEARLY_ALL * below.df > cells.count / 2
-        if is_saturated or is_id:
-            above = dict.fromkeys(steps[k + 1 :], f"{plan.stages[k].name} already fits every cell")
-            if noise is None or _is_only_noise(own, cells, options):
+        if noise is None or _is_only_noise(own, cells, options):
+            # An id's few repeats tell its effects from noise only if those are plainly larger.
+            if is_saturated or (is_id and not own.exceeds(_mean_square(left, cells, options))):
                 reasons[k] = f"it would fit every cell exactly, and {unknown_noise(cells)}"
                 return MeanSquares(found, own.as_noise(), reasons | above, analysis)
+        elif (is_saturated or is_id) and plan.is_nested and left.df >= 1:
             # Children that straddle parents are few, and still need a stage to tell them apart.
-            if plan.is_nested and left.exact and left.df >= 1:
-                remainder = k if remainder is None else remainder
-            elif is_saturated:
-                return MeanSquares(found | {k: own}, noise, reasons | above, analysis, remainder)
+            remainder = k if remainder is None else remainder
+        elif is_saturated:
+            return MeanSquares(found | {k: own}, noise, reasons | above, analysis, remainder)
         found[k], below = own, left
 
     residual = _mean_square(below, cells, options)
@@ -99,11 +114,13 @@ def find_mean_squares(cells: CellTable, plan: Plan, options: Options) -> MeanSqu
 
 def _mean_square(source: Source, cells: CellTable, options: Options) -> MeanSquare:
     if not is_weighted(cells, options):
-        return MeanSquare(source.squares / source.df, cells.mean_variance, cells.harmonic_weight)
+        return MeanSquare(
+            source.squares / source.df, source.df, cells.mean_variance, cells.harmonic_weight
+        )
     w = min(max(source.mean_weight, 1e-15), 1 - 1e-15)
     n = cells.mean_precision * w / (1 - w)
     weight = n**options.weight_power * cells.faded_share
-    return MeanSquare(source.squares / (source.df * w), 1 / n, weight)
+    return MeanSquare(source.squares / (source.df * w), source.df, 1 / n, weight)
 
 
 def _is_only_noise(last: MeanSquare, cells: CellTable, options: Options) -> bool:
@@ -120,5 +137,4 @@ def _is_saturated(left: Source, cells: int) -> bool:
     A small table has few in any case, and they beat assuming that the variance is 0. Probes
     cannot tell a few from none, because a solve that stops early leaves some behind.
     """
-    enough = min(10.0, 0.05 * cells) if left.exact else max(10.0, 0.01 * cells)
-    return left.df < max(0.5, enough)
+    return left.df < max(0.5, min(10.0, 0.05 * cells), 0.0 if left.exact else 0.01 * cells)

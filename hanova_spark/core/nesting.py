@@ -8,16 +8,17 @@ from itertools import permutations
 
 import numpy as np
 
-from hanova_spark.core.cells import n
-from hanova_spark.core.expr import Floats, uniform
+from hanova_spark.core.cells import rows
+from hanova_spark.core.expr import Floats, signs, stack
 from hanova_spark.core.levels import factor_design, level_designs
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Engine
-from hanova_spark.core.terms import Term, term_id
+from hanova_spark.core.terms import Term
 
 FINER = 1.1  # a child has this many times its parent's levels; closer factors are aliases
 MOST_PARENTS = 4  # for each child on average; beyond this, straddling is not worth measuring
 MOST_STRADDLING = 0.25
+DRAWS, PARENTS_IN_PASS = 12, 3
 
 # A factor of many levels with few cells each is fitted after the much coarser ones, crossed or
 # not. Under one penalty, their strong effects would leave its noise unshrunk.
@@ -85,18 +86,20 @@ def find_nesting(engine: Engine, options: Options) -> Nesting:
 def _straddling(engine: Engine, parents: list[int], options: Options) -> tuple[Floats, int]:
     """For each factor and parent, the share of the parent's variation within the factor's levels.
 
-    Each level of a parent draws a number, so this is a ratio of variances: 0 if the factor is
-    nested in the parent, and near 1 if the two are crossed. A level counts by its cells, and
-    within it a cell counts by its weight, so that stray rows matter little. Also counts the cells.
+    Each level of a parent draws signs, so this is a ratio of variances: 0 if the factor is nested
+    in the parent, and near 1 if the two are crossed. A level counts by its cells, and within it a
+    cell counts by the root of its rows: stray rows matter little, yet skewed counts alone do not
+    pass for nesting. Also returns the number of cells.
     """
-    Z = factor_design(options)
-    ids = np.array([term_id((parent,)) for parent in parents], float)
-    u = Z @ ((uniform(Z.key, -4) - 0.5) * Z.term.equals(ids))
-    cells, weight = Z.margin_sums(1.0), Z.margin_sums(n)
-    mean, square = Z.margin_sums(n * u) / weight, Z.margin_sums(n * u * u) / weight
-    sums = [Z.term_sums(cells * each) for each in (mean, square, square - mean**2)]
-    *totals, counts = engine.run(totals=[*sums, Z.term_sums(cells)])[1]
-    first, second, within = (total.reshape(len(Z.terms), -1) / counts[0] for total in totals)
-    overall = second - first**2
-    shares = np.divide(within, overall, out=np.ones_like(within), where=overall > 0)
-    return shares, round(counts[0])
+    Z, say, shares = factor_design(options), rows**0.5, []
+    cells = Z.margin_sums(1.0)
+    for start in range(0, len(parents), PARENTS_IN_PASS):
+        drawn = signs(Z.key, range(DRAWS), -4)
+        u = Z @ stack(drawn * Z.in_term((p,)) for p in parents[start : start + PARENTS_IN_PASS])
+        mean = Z.margin_sums(say * u) / Z.margin_sums(say)
+        sums = [Z.term_sums(each) for each in (cells * mean, cells * (1 - mean**2), cells)]
+        *totals, (count, *_) = engine.run(totals=sums)[1]
+        means, within = (total.reshape(len(Z.terms), -1, DRAWS) / count for total in totals)
+        within, overall = within.sum(axis=2), (1 - means**2).sum(axis=2)
+        shares.append(np.divide(within, overall, out=np.ones_like(within), where=overall > 1e-12))
+    return np.hstack(shares), round(count)

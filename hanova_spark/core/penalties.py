@@ -103,9 +103,11 @@ def _estimate(found: MeanSquares, cells: CellTable, plan: Plan, options: Options
     if plan.is_nested or is_weighted(cells, options):
         # The paper lets a mean square that is below the noise by luck add to the level beneath.
         signals = {k: max(0.0, own) for k, own in signals.items()}
-    if found.remainder is not None:  # so few degrees of freedom must not overrule the many
+    if found.remainder is not None:  # chance in a few cells must not overrule the many
         most = signals[found.remainder]
-        signals |= {k: min(own, most) for k, own in signals.items() if k > found.remainder}
+        for k, own in found.by_stage.items():
+            if k > found.remainder and own.may_have(most, found.noise):
+                signals[k] = min(signals[k], most)
 
     variances, noises, weights = ([0.0] * len(steps) for _ in range(3))
     above = 0.0

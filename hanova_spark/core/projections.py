@@ -67,7 +67,11 @@ def project(
     whole = Source(total, cells.count, of_w / cells.count)
     left = [whole.minus(Source(0.0, 1, of_ww / of_w))]
 
-    exact = [_exact(cells, stage.span, centred, weight, whole) for stage in stages]
+    # Probes take one stage after another out of y, as the fit does, so they suit any span.
+    exact = [
+        _exact(cells, stage.span, centred, weight, whole) if stage.is_cumulative else None
+        for stage in stages
+    ]
     last_probed = max((k for k, known in enumerate(exact) if known is None), default=-1)
     probes, added = _Probes(cells, centred, w, whole, options), []
     for k, (stage, known) in enumerate(zip(stages, exact, strict=True)):
@@ -78,7 +82,7 @@ def project(
             after = before
         elif known is not None:
             after = known
-        elif (counted := _two_factor_df(cells, Z)) is not None:
+        elif stage.is_cumulative and (counted := _two_factor_df(cells, Z)) is not None:
             after = Source(probes.rest.squares, counted, probes.rest.mean_weight)
         else:
             df = min(probes.rest.df, before.df)

@@ -21,7 +21,8 @@ class Stage:
     name: str  # such as "level 1" or "level 1 (zip)"
     order: int
     design: Design  # what it fits
-    span: Design  # spans its terms and those of every earlier stage
+    span: Design  # what its mean square is measured on
+    is_cumulative: bool = True  # the span holds every earlier stage; straddlers break that
 
 
 @dataclass(frozen=True)
@@ -59,9 +60,15 @@ def plan_stages(options: Options, nesting: Nesting) -> Plan:
         own = groups[order, depth]
         shown = ", ".join([*map(options.term_name, own[:3]), *["…"] * (len(own) > 3)])
         # As a level refits the levels below it, a stage refits the terms that its own do not span.
-        design = _spanning(own, earlier_terms, nesting.nested)
-        span = _spanning([], [*earlier_terms, *own], nesting.exact)
-        stages.append(Stage(f"level {order} ({shown})", order, design, span))
+        # But a parent that its children straddle would be estimated anew from those few alone.
+        straddled = {
+            p for p, child in nesting.nested - nesting.exact if any(child in J for J in own)
+        }
+        refitted = [term for term in earlier_terms if straddled.isdisjoint(term)]
+        design = _spanning(own, refitted, nesting.nested)
+        span = _spanning([], design.terms, nesting.exact)
+        is_cumulative = design == _spanning(design.terms, earlier_terms, nesting.exact)
+        stages.append(Stage(f"level {order} ({shown})", order, design, span, is_cumulative))
         earlier_terms += own
     return Plan(tuple(stages), True, tuple(_notes(options, nesting)))
 

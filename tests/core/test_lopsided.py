@@ -90,6 +90,15 @@ def test_other_factors_are_fitted_beside_a_column_of_noise(memory, method, kind)
     assert_ignores(memory, rows, extra, 2.5 if kind == "rounded" else 1.3, method=method)
 
 
+def test_a_factor_whose_levels_are_seldom_repeated_keeps_its_real_effects(memory):
+    rng = np.random.default_rng(5)
+    rows = pd.DataFrame({"a": np.arange(1000) % 940, "b": np.arange(1000) % 7})
+    truth = rng.normal(0, 3, 940)[rows.a] + rng.normal(size=7)[rows.b]
+    with pytest.warns(HanovaWarning):
+        model = memory.fit(rows.assign(y=truth + rng.normal(size=1000)))
+    assert rmse(predict_here(model, rows), truth) < 1.05  # and 3 without them
+
+
 def one_row_a_cell(seed=2):
     rng, cells = np.random.default_rng(seed), grid((12, 7))
     truth = np.add.outer(rng.normal(size=12), rng.normal(size=7)).ravel()

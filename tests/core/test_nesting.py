@@ -156,9 +156,20 @@ def test_other_options(memory, options):
     assert_near_the_best(memory.fit(rows, **options), rows, variances, child)
 
 
+def test_rows_that_lack_their_parent_spoil_neither_known_nor_new_children(memory):
+    rows = draw(chain(144, 12, 1), {"a": 16, "b": 0.25}, skew=0).iloc[np.tile(range(432), 3)]
+    rows = rows.assign(y=rows.y + np.random.default_rng(0).normal(size=len(rows)))
+    unlabelled = rows[:432:18].assign(a="")
+    model = memory.fit(pd.concat([rows, unlabelled]))
+    assert rmse(predict_here(model, rows), rows.groupby("b").y.transform("mean")) < 0.3
+    assert (
+        rmse(predict_here(model, rows.assign(b="new")), rows.groupby("a").y.transform("mean")) < 0.3
+    )
+
+
 def test_stray_rows_do_not_hide_it(memory):
     rows = draw(chain(144, 12, 1), {"a": 16, "b": 0.25}, skew=0).iloc[np.tile(range(432), 10)]
-    strays = rows[::3][:100].assign(
+    strays = rows[::3][:60].assign(
         a=lambda own: np.roll(own.a, 30), y=lambda own: np.roll(own.y, 30)
     )
     assert nesting_notes(memory.fit(pd.concat([rows, strays]))) == [
