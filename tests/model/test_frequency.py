@@ -101,7 +101,7 @@ def test_copies_are_dealt_into_folds_as_a_multinomial(place):
     options = Options.parse({"factors": "a", "response": "y", "frequency": "f", "lambdas": "cv"})
     dealt = pd.DataFrame(
         deal(
-            read_rows(place.table(rows), options.spec, options.solving.seed)[0], options.roles
+            read_rows(place.table(rows), options.roles)[0], options.spec, options.solving.seed
         ).records()
     )
     for copies, own in dealt.groupby("frequency"):

@@ -18,12 +18,14 @@ from hanova_spark.core.options.solving import SolverSettings
 from hanova_spark.core.options.spec import ModelSpec
 
 NEARLY_ALL = 0.9  # of the degrees of freedom that are left
+CHANCE = 0.001  # the level of the tests that guard a mean square with few degrees of freedom
 FEW_DF = 200  # from here on, the pooled σ² is within a tenth or so
 
 
 @dataclass(frozen=True)
 class MeanSquare:
     value: float
+    df: float
     noise_share: float  # 1/ñ
     weight: float  # ñ in the unit of the weights that are fitted
 
@@ -34,6 +36,18 @@ class MeanSquare:
     def as_noise(self) -> float:
         """σ², given τ = 0."""
         return self.value / self.noise_share
+
+    def may_have(self, signal: float, noise: float) -> bool:
+        """Whether chance could have made it this large, if τ were ``signal``."""
+        from scipy.special import chdtri  # slow to import, and most tables need none of it
+
+        return self.df * self.value < (signal + noise * self.noise_share) * chdtri(self.df, CHANCE)
+
+    def exceeds(self, other: MeanSquare) -> bool:
+        """The F test of whether this holds more than the noise that the other shows."""
+        from scipy.special import fdtri
+
+        return self.as_noise() > other.as_noise() * fdtri(self.df, other.df, 1 - CHANCE)
 
 
 @dataclass(frozen=True)
@@ -82,19 +96,18 @@ def find_mean_squares(
             reasons[k] = "its terms add nothing to the levels below"
             continue
         own, is_saturated = _mean_square(added, cells, spec), _is_saturated(left, cells.count)
+        above = dict.fromkeys(steps[k + 1 :], f"{schedule.stages[k].name} already fits every cell")
         is_id = schedule.is_nested and added.df > NEARLY_ALL * below.df > cells.count / 2
-        if is_saturated or is_id:
-            above = dict.fromkeys(
-                steps[k + 1 :], f"{schedule.stages[k].name} already fits every cell"
-            )
-            if noise is None or _is_only_noise(own, cells, spec):
+        if noise is None or _is_only_noise(own, cells, spec):
+            # An id's few repeats tell its effects from noise only if those are plainly larger.
+            if is_saturated or (is_id and not own.exceeds(_mean_square(left, cells, spec))):
                 reasons[k] = f"it would fit every cell exactly, and {unknown_noise(cells)}"
                 return MeanSquares(found, own.as_noise(), reasons | above, analysis)
+        elif (is_saturated or is_id) and schedule.is_nested and left.df >= 1:
             # Children that straddle parents are few, and still need a stage to tell them apart.
-            if schedule.is_nested and left.exact and left.df >= 1:
-                remainder = k if remainder is None else remainder
-            elif is_saturated:
-                return MeanSquares(found | {k: own}, noise, reasons | above, analysis, remainder)
+            remainder = k if remainder is None else remainder
+        elif is_saturated:
+            return MeanSquares(found | {k: own}, noise, reasons | above, analysis, remainder)
         found[k], below = own, left
 
     residual = _mean_square(below, cells, spec)
@@ -106,11 +119,13 @@ def find_mean_squares(
 
 def _mean_square(source: Source, cells: CellTable, spec: ModelSpec) -> MeanSquare:
     if not is_weighted(cells, spec):
-        return MeanSquare(source.squares / source.df, cells.mean_variance, cells.harmonic_weight)
+        return MeanSquare(
+            source.squares / source.df, source.df, cells.mean_variance, cells.harmonic_weight
+        )
     w = min(max(source.mean_weight, 1e-15), 1 - 1e-15)
     n = cells.mean_precision * w / (1 - w)
     weight = n**spec.weight_power * cells.faded_share
-    return MeanSquare(source.squares / (source.df * w), 1 / n, weight)
+    return MeanSquare(source.squares / (source.df * w), source.df, 1 / n, weight)
 
 
 def _is_only_noise(last: MeanSquare, cells: CellTable, spec: ModelSpec) -> bool:
@@ -127,5 +142,4 @@ def _is_saturated(left: Source, cells: int) -> bool:
     A small table has few in any case, and they beat assuming that the variance is 0. Probes
     cannot tell a few from none, because a solve that stops early leaves some behind.
     """
-    enough = min(10.0, 0.05 * cells) if left.exact else max(10.0, 0.01 * cells)
-    return left.df < max(0.5, enough)
+    return left.df < max(0.5, min(10.0, 0.05 * cells), 0.0 if left.exact else 0.01 * cells)
