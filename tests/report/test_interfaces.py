@@ -102,7 +102,7 @@ def test_without_plotly_only_the_report_is_refused(folder, hanova, regressor, mo
 def test_help_imports_nothing_slow():
     code = "import sys, hanova_spark.cli.main; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
-    assert "hanova_spark.cli.report" in loaded
+    assert "hanova_spark.cli.commands.report" in loaded
     assert not {"plotly", "pyspark", "pandas"} & set(loaded)
 
 
