@@ -82,13 +82,13 @@ def example_rows():
 
 
 def example_answers():
-    """Predictions at ``fixed`` penalties, at the ``paper``'s and at the ``auto`` ones."""
+    """Predictions at ``fixed`` and at ``auto`` penalties. The file's own ``auto`` is the paper's."""
     return _example_answers().copy()
 
 
 @cache
 def _example_answers():
-    answers = pd.read_csv(EXAMPLE / "expected.csv").rename(columns={"auto": "paper"})
+    answers = pd.read_csv(EXAMPLE / "expected.csv")
     cells = dense.cells_of(example_rows(), ABC)
     penalties = dense.penalties(cells, dense.terms_by_order(ABC, 2))
     return answers.assign(auto=dense.predict(cells, answers, ABC, *penalties))

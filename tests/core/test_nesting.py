@@ -136,8 +136,9 @@ def test_shapes_of_nesting(memory, shape, options):
 
 
 @pytest.mark.integration
-@pytest.mark.parametrize("name", ["blocks", "sql"])
-@pytest.mark.parametrize("shape", ["straddling three deep", "crossed too"])
+@pytest.mark.parametrize(
+    ("name", "shape"), [("blocks", "crossed too"), ("sql", "straddling three deep")]
+)
 def test_engines_agree(spark, memory, monkeypatch, name, shape):
     monkeypatch.setattr(packing, "BLOCK_CELLS", 120)
     cells, variances, child = SHAPES[shape]

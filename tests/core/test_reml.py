@@ -172,7 +172,7 @@ def assert_is_lme4(runner, name, size=1):
     expected = dict(zip(theirs.term.replace(renamed), theirs.variance, strict=True))
     for each in model.summary.components:
         assert each.variance / size**2 == pytest.approx(expected.get(each.name, 0), rel=1e-3)
-    found = Runner("memory").score(model, rows.filter(ABC), interval=Interval(0.9))
+    found = runner.score(model, rows.filter(ABC), interval=Interval(0.9))
     assert_allclose(found.prediction / size, rows.prediction, rtol=1e-3)
     assert_allclose(found.std_error / size, rows.std_error, rtol=1e-3)
     assert_allclose((found.upper - found.prediction) / found.std_error, 1.6448536)
