@@ -23,6 +23,10 @@ log = logging.getLogger(__name__)
 INSTALL_JAVA = "install it with 'apt install openjdk-17-jre-headless' or 'brew install openjdk@17'"
 
 
+class NoJava(HanovaError):
+    pass
+
+
 def is_submitted() -> bool:
     return "PYSPARK_GATEWAY_PORT" in os.environ
 
@@ -76,8 +80,8 @@ def _check_java() -> None:
     java = shutil.which("java", path=os.path.join(home, "bin") if home else None)
     if java is None:
         place = f"JAVA_HOME ({home})" if home else "the PATH"
-        raise HanovaError(f"Spark needs Java 17 or later, and {place} has none: {INSTALL_JAVA}.")
+        raise NoJava(f"Spark needs Java 17 or later, and {place} has none: {INSTALL_JAVA}.")
     answer = subprocess.run([java, "-version"], capture_output=True, text=True, check=False)
     version = re.search(r'version "(\d+)', answer.stderr)
     if version is None or int(version[1]) < 17:
-        raise HanovaError(f"Spark needs Java 17 or later, and {java} is not: {INSTALL_JAVA}.")
+        raise NoJava(f"Spark needs Java 17 or later, and {java} is not: {INSTALL_JAVA}.")

@@ -148,3 +148,11 @@ def test_a_terminal_gets_a_progress_bar_and_a_pipe_does_not(tmp_path):
         *FIT, "--model", tmp_path, "--max-order", "1", stderr=terminal, stdout=subprocess.PIPE
     )
     assert "%|" in os.read(screen, 4000).decode(errors="ignore")
+
+
+def test_without_java_the_demo_runs_in_process_and_says_how_to_get_spark(tmp_path):
+    command = [sys.executable, "-m", "hanova_spark", "demo"]
+    environment = os.environ | {"JAVA_HOME": str(tmp_path)}
+    ran = subprocess.run(command, env=environment, cwd=ROOT, capture_output=True, text=True)
+    assert (ran.returncode, "apt install openjdk" in ran.stderr) == (0, True), ran.stderr
+    assert "261,877 rows in 14,454 cells" in ran.stdout

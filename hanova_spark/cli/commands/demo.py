@@ -1,10 +1,11 @@
-"""Fit the arrival delays of New York's 2013 flights on local Spark.
+"""Fit the arrival delays of New York's 2013 flights, on local Spark if there is Java.
 
 The data ships with the package. One flight in five is held out to measure the errors.
 """
 
 from __future__ import annotations
 
+import logging
 import tempfile
 from importlib.resources import files
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli.commands import evaluate, show
 from hanova_spark.cli.console import aligned
+from hanova_spark.cli.launch import NoJava
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
@@ -21,6 +23,8 @@ from hanova_spark.core.options.option import Option
 
 if TYPE_CHECKING:
     from hanova_spark.model.fitted import Model
+
+log = logging.getLogger(__name__)
 
 FACTORS = ["carrier", "dest", "month", "hour"]
 USAGE = "[--export DIR]"
@@ -34,14 +38,17 @@ ARGUMENTS = {
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
     if args.export:
         return {"files": list(map(str, _export(Path(args.export))))}
-    from hanova_spark.io.read_spark import read_spark
-    from hanova_spark.io.source import Source
     from hanova_spark.model.fitting import training
     from hanova_spark.model.questions import evaluation
 
-    spark, folder = runtime.require_spark(), runtime.enter_context(tempfile.TemporaryDirectory())
-    train, test = (read_spark(Source(file.as_uri()), spark) for file in _export(Path(folder)))
-    options = Options.parse({"factors": FACTORS, "response": "arr_delay", "engine": "blocks"})
+    try:
+        runtime.require_spark()
+    except NoJava as error:
+        log.warning("The demo runs in this process, as any small table can. %s", error)
+    folder = Path(runtime.enter_context(tempfile.TemporaryDirectory()))
+    train, test = (runtime.read(file.as_uri()) for file in _export(folder))
+    engine = "memory" if runtime.spark is None else "blocks"
+    options = Options.parse({"factors": FACTORS, "response": "arr_delay", "engine": engine})
     model = training.fit(train, options)
     report = evaluation.evaluate(model, test)
     sections = [
