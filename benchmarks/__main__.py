@@ -11,6 +11,7 @@ import sys
 NAMES = (
     "speed",
     "shapes",
+    "first_run",
     "scale",
     "peers",
     "mixed",

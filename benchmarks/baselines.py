@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pyarrow.parquet as pq
 from pyspark.sql import SparkSession
 from pyspark.sql import functions as F
@@ -62,7 +63,7 @@ def indicator_matrix(terms) -> sparse.csr_array:
     columns, width = [], 0
     for term in terms:
         flat = np.ravel_multi_index(term, [code.max() + 1 for code in term])
-        margins, index = np.unique(flat, return_inverse=True)
+        index, margins = pd.factorize(flat)
         columns.append((index + width).astype(np.int32))
         width += len(margins)
     entries = np.column_stack(columns).ravel()

@@ -50,7 +50,7 @@ def speed_path(millions: int) -> str:
     return on_disk(f"speed-{millions}", lambda: speed_table(cells, (cells // 1000, 50, 7, 24)))
 
 
-def start_spark(master: str = "local[2]", **settings: str):
+def start_spark(master: str = "local[2]", warm: bool = True, **settings: str):
     from pyspark.sql import SparkSession
 
     defaults = {
@@ -61,8 +61,9 @@ def start_spark(master: str = "local[2]", **settings: str):
         "spark.log.level": "ERROR",
     }
     spark = SparkSession.builder.master(master).config(map=defaults | settings).getOrCreate()
-    warm_up = on_disk("warm-up", lambda: speed_table(200_000, (200, 50, 7, 24)))
-    fit(warm_up, spark, engine="blocks", max_iter=2)  # starting Python workers is start-up too
+    if warm:
+        warm_up = on_disk("warm-up", lambda: speed_table(200_000, (200, 50, 7, 24)))
+        fit(warm_up, spark, engine="blocks", max_iter=2)  # starting Python workers is start-up too
     return spark
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 SPEED_LEVELS = (10_000, 50, 7, 24)
+EVENT_LEVELS = (500, 5, 24)
 
 Codes = Sequence[NDArray[np.int64]]
 
@@ -26,6 +27,25 @@ def speed_table(cells: int, levels: Sequence[int] = SPEED_LEVELS, seed: int = 0)
         found = np.sort(np.concatenate([found, np.ravel_multi_index([codes[0], *tied], levels)]))
         found = found[np.diff(found, prepend=-1) > 0]
     return with_response(np.unravel_index(rng.permutation(found)[:cells], levels), rng)
+
+
+def event_rows(rows: int, seed: int) -> pa.Table:
+    """Raw rows of three skewed text factors, a weight, and the first factor again with accents."""
+    rng = np.random.default_rng(seed)
+    codes = [_popular(rng, count, rows) for count in EVENT_LEVELS]
+    effects = np.random.default_rng(0)  # the same in every part
+    y = rng.normal(size=rows)
+    for k, sd in [(1, 1.0), (2, 0.5)]:
+        for term in combinations(range(len(codes)), k):
+            drawn = effects.normal(0, sd, [EVENT_LEVELS[i] for i in term])
+            y += drawn[tuple(codes[i] for i in term)]
+
+    def labels(word: str, factor: int) -> pa.Array:
+        return pa.array([f"{word} {i}" for i in range(EVENT_LEVELS[factor])]).take(codes[factor])
+
+    factors = {word: labels(word, i) for i, word in enumerate(("city", "device", "hour"))}
+    weight = rng.lognormal(size=rows)
+    return pa.table({**factors, "accented": labels("Orléans", 0), "w": weight, "y": y})
 
 
 def with_response(codes: Codes, rng: np.random.Generator, order: int = 2) -> pa.Table:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, Protocol, Self, TypeAlias, runtime_checkable
 
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
 
@@ -78,6 +78,21 @@ class Frame(Protocol):
 
     def to_arrow(self) -> Any:
         """The rows as an Arrow table in this process."""
+
+
+@runtime_checkable
+class RawPooling(Protocol):
+    """A frame on which making every row's labels costs far more than grouping the rows."""
+
+    def can_pool_raw(self, keys: Sequence[str]) -> bool: ...
+
+    def pool_raw(
+        self, keys: Sequence[str], sums: Sequence[str], tallies: Sequence[str], weighted: bool
+    ) -> Frame:
+        """``Frame.pool`` by the user's own columns, in one pass whose result is kept.
+
+        The same keys may come more than once. Unless ``weighted``, each row's n is 1 or missing.
+        """
 
 
 class Engine(Protocol):

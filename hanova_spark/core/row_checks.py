@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from hanova_spark.core.cells import frequency, n, y
@@ -12,6 +13,8 @@ from hanova_spark.core.expr import Expr, apply, as_expr, column, where
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ def is_used(roles: Roles) -> Expr:
     return _answered(roles) * (1 - n.equals(0))
 
 
-def _faults(roles: Roles) -> list[tuple[str | None, str, Expr]]:
+def _faults(roles: Roles) -> list[tuple[str, str, Expr]]:
     """Each column's name, what its values must be, and where they are not."""
 
     def outside(value: Expr, least: float) -> Expr:
@@ -59,30 +62,36 @@ def _faults(roles: Roles) -> list[tuple[str | None, str, Expr]]:
     ]
     if roles.variance is not None:
         faults.append((roles.weight, "a count, with --variance", counts * (n < 1)))
-    return faults
+    return [(name, rule, bad) for name, rule, bad in faults if name is not None]
 
 
-def check_rows(
-    frame: Frame, roles: Roles, example: Callable[[str, Expr], object], table: Table
-) -> RowCounts:
-    faults = [(name, rule, bad) for name, rule, bad in _faults(roles) if name is not None]
+def tallies(roles: Roles) -> dict[str, Expr]:
+    """What to sum over all rows for ``check_rows``."""
     copies = _copies(roles)
-    tally = {
+    return {
         "everything": copies,
         "answered": copies * _answered(roles),
         "used": copies * is_used(roles),
+        **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(_faults(roles))},
     }
-    totals = frame.totals(**tally, **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(faults)})
-    for i, (name, rule, bad) in enumerate(faults):
+
+
+def check_rows(totals: Mapping[str, float], roles: Roles, table: Table, rows: Frame) -> RowCounts:
+    """``rows`` has the table's columns and their numbers. It is read only to show a bad value."""
+    for i, (name, rule, bad) in enumerate(_faults(roles)):
         if count := totals[f"bad_{i}"]:
-            value = example(name, bad)
+            source = table.find(name)
+            found = rows.where(bad).select(source).limit(1).records()
+            value = found[0][source] if found else None
             shown = "an empty value" if value is None or value == "" else repr(value)
             advice = table.advice(value) if name == roles.response else ""
             raise HanovaError(
                 f"The column {name!r} has {counted(count, 'bad value')}, such as {shown}. "
                 f"Each must be {rule}. Correct or remove those rows. {advice}".rstrip()
             )
-    everything, answered, used = (round(totals[name]) for name in tally)
+    everything, answered, used = (
+        round(totals[name]) for name in ("everything", "answered", "used")
+    )
     if everything == 0:
         whose = "" if roles.frequency is None else f" whose {roles.frequency!r} is above 0"
         raise HanovaError(f"The input has no rows{whose}.")
@@ -91,4 +100,7 @@ def check_rows(
             f"The input has no rows to use: of {everything:,}, {everything - answered:,} have no "
             f"value in column {roles.response!r} and {answered:,} have a weight of zero."
         )
+    if everything > answered:
+        left_out = counted(everything - answered, "row")
+        log.warning("Left out %s with no value in column %r.", left_out, roles.response)
     return RowCounts(used, everything - answered, answered - used)

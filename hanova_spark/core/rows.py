@@ -1,24 +1,81 @@
-"""From a user's table to checked rows under internal names, each a cell of its own."""
+"""From a user's table to checked rows under internal names."""
 
 from __future__ import annotations
 
-import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss
-from hanova_spark.core.errors import counted
-from hanova_spark.core.expr import Expr, column, where
+from hanova_spark.core.digest import digest_sums
+from hanova_spark.core.expr import column, where
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.passes import named_pass
-from hanova_spark.core.protocol import Frame
-from hanova_spark.core.row_checks import RowCounts, check_rows, is_used
+from hanova_spark.core.protocol import Frame, RawPooling
+from hanova_spark.core.row_checks import RowCounts, check_rows, is_used, tallies
 from hanova_spark.core.table import Table
 
-log = logging.getLogger(__name__)
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows that count, as a frame of cells. Several of those may have the same labels."""
+
+    frame: Frame
+    length: int  # of the frame, or a bound on it
+    counts: RowCounts
+    digest: tuple[float, ...] = ()
 
 
 def read_rows(table: Table, roles: Roles, reused: bool = False) -> tuple[Frame, RowCounts]:
-    """The rows that count, each as a cell of its own. ``reused`` keeps them, to be read once."""
+    """Each row as a cell of its own. ``reused`` keeps them, so that they are read once."""
+    found = _read_each(table, roles, reused, with_digest=False)
+    return found.frame, found.counts
+
+
+def read_for_fit(table: Table, roles: Roles, each_row: bool, with_digest: bool) -> Rows:
+    """Read the user's rows once. Unless ``each_row`` is needed, they are pooled on the way."""
+    raw = list(dict.fromkeys(map(table.find, roles.label_sources().values())))
+    if not each_row and isinstance(table.frame, RawPooling) and table.frame.can_pool_raw(raw):
+        return _read_pooled(table, roles, raw, with_digest)
+    return _read_each(table, roles, True, with_digest)
+
+
+def _read_each(table: Table, roles: Roles, reused: bool, with_digest: bool) -> Rows:
     labels = roles.label_sources()
+    unchecked, numbers = _with_numbers(table, roles, labels)
+    frame = unchecked.select(*labels, *numbers)
+    if reused:
+        frame = frame.cached()
+    digest = digest_sums(frame.columns) if with_digest else {}
+    with named_pass("check the rows", frame):
+        totals = frame.totals(**tallies(roles), **digest)
+    counts = check_rows(totals, roles, table, unchecked)
+    cells, sums = _as_cells(frame.where(is_used(roles)), roles)
+    kept = [*labels, *STATISTICS, *sums, *["frequency"] * (roles.frequency is not None)]
+    return Rows(cells.select(*kept), counts.used, counts, tuple(totals[name] for name in digest))
+
+
+def _read_pooled(table: Table, roles: Roles, raw: Sequence[str], with_digest: bool) -> Rows:
+    """One aggregate pools and checks the rows. Labels are then made for each cell, not each row."""
+    unchecked, numbers = _with_numbers(table, roles, {})
+    digest = digest_sums([*raw, *numbers]) if with_digest else {}
+    checks = tallies(roles) | digest
+    cells, sums = _as_cells(unchecked.assign(**checks, is_used=is_used(roles)), roles)
+    used = {name: where(column("is_used"), column(name), math.nan) for name in (*STATISTICS, *sums)}
+    cells = cells.assign(**used)
+    assert isinstance(cells, RawPooling)
+    is_weighted = roles.weight is not None or roles.frequency is not None
+    with named_pass("check the rows", cells):
+        pooled = cells.pool_raw(raw, sums, list(checks), is_weighted)
+        totals = pooled.totals(length=1.0, **{name: column(name) for name in checks})
+    counts = check_rows(totals, roles, table, unchecked)
+    labels = roles.label_sources()
+    frame = replace(table, frame=pooled).read(labels, {}).where(rows > 0)
+    frame = frame.select(*labels, *STATISTICS, *sums)
+    return Rows(frame, round(totals["length"]), counts, tuple(totals[name] for name in digest))
+
+
+def _with_numbers(table: Table, roles: Roles, labels: Mapping[str, str]) -> tuple[Frame, list[str]]:
     numbers = {
         "y": roles.response,
         "n": roles.weight,
@@ -26,32 +83,19 @@ def read_rows(table: Table, roles: Roles, reused: bool = False) -> tuple[Frame, 
         "variance": roles.variance,
         "known_noise": roles.rating_variance_column,
     }
-    unchecked = table.read(labels, numbers)
+    frame = table.read(labels, numbers)
     if roles.weight is None:
-        unchecked = unchecked.assign(n=1.0)
-    frame = unchecked.select(*labels, *(own for own in numbers if own in unchecked.columns))
-    if reused:
-        frame = frame.cached()
+        frame = frame.assign(n=1.0)
+    return frame, [own for own in numbers if own in frame.columns]
 
-    def example(name: str, is_bad: Expr) -> object:
-        source = table.find(name)
-        found = unchecked.where(is_bad).select(source).limit(1).records()
-        return found[0][source] if found else None
 
-    with named_pass("check the rows", frame):
-        counts = check_rows(frame, roles, example, table)
-    if counts.missing_response:
-        left_out = counted(counts.missing_response, "row")
-        log.warning("Left out %s with no value in column %r.", left_out, roles.response)
-
-    frame = frame.where(is_used(roles)).assign(rows=1.0, ss=0.0)
-    extras = []
+def _as_cells(frame: Frame, roles: Roles) -> tuple[Frame, list[str]]:
+    """Each row with the statistics of a cell, and the names of any further sums."""
+    frame = frame.assign(rows=1.0, ss=0.0)
     if roles.variance is not None:
         frame = frame.assign(rows=n, ss=where(n > 1, (n - 1) * column("variance"), 0.0))
     if roles.frequency is not None:
         frame = frame.assign(n=frequency * n, rows=frequency * rows, ss=frequency * ss)
-        extras.append("frequency")
-    if roles.rating_variance_column is not None:
-        frame = frame.assign(known_noise=n * column("known_noise"))
-        extras.append("known_noise")
-    return frame.select(*labels, *STATISTICS, *extras), counts
+    if roles.rating_variance_column is None:
+        return frame, []
+    return frame.assign(known_noise=n * column("known_noise")), ["known_noise"]

@@ -95,7 +95,7 @@ def choose(size: SizeEstimate, plan: Plan) -> tuple[str, str]:
     )
     cell_room = min(cell_room, MOST_CELLS_IN_MEMORY)
     if size.count <= min(cell_room, room / len(plan.terms)):
-        return "memory", f"the cells of {size.count:,} rows fit {driver}"
+        return "memory", f"at most {size.count:,} cells fit {driver}"
     cells = f"about {size.cells:,.0f} cells"
     if size.cells <= cell_room and size.margins <= room:
         return "memory", f"{cells} and their coefficients fit {driver}"

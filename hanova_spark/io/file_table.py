@@ -98,7 +98,7 @@ class FileTable(Table):
             as_labels |= {own: own for own in text_labels}
         frame = frame.with_numbers(**as_numbers)
         frame = missing.without_codes(frame, wanted, self.source.missing or ())
-        return frame.with_labels(**as_labels) if as_labels else frame  # Connect refuses none
+        return frame.with_labels(**as_labels)
 
     def _decimal_marks(self, columns: Mapping[str, str]) -> dict[str, str]:
         given, origin = self.source.decimal, self.origin

@@ -77,10 +77,16 @@ def _text_label(name: str) -> str:
     # Passing through bytes drops a collation that would make 'a' and 'A' one level.
     raw = f"string(binary({name}))"
     mended = _rewritten(_replace(raw, rules.TRIM, ""))
+    # Every rule needs one of these signs, which cost far less to test than its pattern.
+    last, words = f"right({raw}, 1)", ", ".join(map(text, ("-0", "True", "TRUE", "False", "FALSE")))
+    may_be_mended = f"""ascii({raw}) <= 32 OR ascii({last}) <= 32 OR {raw} IN ({words})
+        OR contains({raw}, {text(chr(0xA0))}) OR contains({raw}, ':')
+        OR (endswith({raw}, '0') AND contains({raw}, '.'))"""
+    is_ascii = f"length({raw}) = octet_length({raw})"
     return f"""CASE
-        WHEN {name} IS NULL OR NOT {raw} RLIKE {text(rules.NEEDS_WORK)} THEN {raw}
-        WHEN NOT {unicode.may_change(raw)} THEN {mended}
-        ELSE {unicode.composed(mended)}
+        WHEN NOT {is_ascii} AND {unicode.may_change(raw)} THEN {unicode.composed(mended)}
+        WHEN {may_be_mended} THEN {mended}
+        ELSE {raw}
     END"""
 
 

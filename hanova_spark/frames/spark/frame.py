@@ -17,6 +17,7 @@ from hanova_spark.core.table import Table, input_columns
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.spark.compile import to_sql
 from hanova_spark.frames.spark.conversion import as_labels, as_numbers
+from hanova_spark.frames.spark.pooling import is_groupable, pooled_by_value
 from hanova_spark.frames.spark.session import (
     collect_arrow,
     create_frame,
@@ -24,7 +25,7 @@ from hanova_spark.frames.spark.session import (
     job_description,
     task_bytes,
 )
-from hanova_spark.frames.spark.storage import Checkpoint, cache
+from hanova_spark.frames.spark.storage import Checkpoint, cache, without_plan
 
 # A broadcast row takes a few hundred bytes of the driver while it is built, and a plan has many.
 DRIVER_BYTES_PER_BROADCAST_ROW = 5_000
@@ -69,7 +70,7 @@ class SparkFrame:
     def with_labels(self, **sources: str) -> SparkFrame:
         schema = self.df.schema
         added = {own: as_labels(s, schema[s].dataType) for own, s in sources.items()}
-        return self._derive(self.df.withColumns(added))
+        return self._derive(self.df.withColumns(added)) if added else self
 
     def with_numbers(self, **sources: str) -> SparkFrame:
         schema = self.df.schema
@@ -124,6 +125,15 @@ class SparkFrame:
         pooled = ["sum(n) AS n", "first(mean) AS y", "sum(ss + n * pow(y - mean, 2)) AS ss", *added]
         cells = same_weight.selectExpr("*", mean).groupBy(*keys).agg(*map(F.expr, pooled))
         return self._derive(cells.selectExpr(*keys, "n", "y", "rows", "ss", *sums))
+
+    def can_pool_raw(self, keys: Sequence[str]) -> bool:
+        return all(is_groupable(self.df.schema[name].dataType) for name in keys)
+
+    def pool_raw(
+        self, keys: Sequence[str], sums: Sequence[str], tallies: Sequence[str], weighted: bool
+    ) -> SparkFrame:
+        pooled = pooled_by_value(self.df, keys, sums, tallies, weighted)
+        return self._derive(cache(without_plan(pooled)))
 
     def numbered(self, name: str, keys: Sequence[str], order: Sequence[str]) -> SparkFrame:
         window = f"PARTITION BY {', '.join(keys)} ORDER BY {', '.join(order)}"

@@ -5,11 +5,10 @@ from __future__ import annotations
 import json
 import logging
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import apply, column, hashed, uniform
 from hanova_spark.core.options import OPTIONS, Options
 from hanova_spark.core.protocol import Engine, Frame
 from hanova_spark.io.columnar import parquet
@@ -37,9 +36,9 @@ class Checkpoints:
         self.root = f"{root}/hanova-checkpoint"
         self.identity: dict[str, Any] = {}
 
-    def claim(self, rows: Frame, options: Options) -> None:
-        """Refuse the saved state of any fit but that of these rows with these options."""
-        self.identity = {"format": FORMAT, "options": options.to_json(), "data": _fingerprint(rows)}
+    def claim(self, digest: Sequence[float], options: Options) -> None:
+        """Refuse the saved state of any fit but one of these options and this digest of rows."""
+        self.identity = {"format": FORMAT, "options": options.to_json(), "data": list(digest)}
         if (state := self._latest()) is None:
             return
         changed = [
@@ -109,10 +108,3 @@ class Checkpoints:
             return json.loads(self.files.read_text(f"{self.root}/states/{max(names)}"))
         except ValueError:
             raise HanovaError(f"The checkpoint is damaged. Delete {self.root}.") from None
-
-
-def _fingerprint(rows: Frame) -> list[float]:
-    """Sums of small whole numbers drawn from each row, which are exact in any order of rows."""
-    row = hashed(*(hashed(column(name)) for name in sorted(rows.columns)))
-    draws = {f"draw_{i}": apply("floor", uniform(row, i) * 2**18) for i in range(3)}
-    return list(rows.totals(count=1.0, **draws).values())

@@ -16,8 +16,7 @@ from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.options import Options
 from hanova_spark.core.passes import named_pass, naming_passes, step
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.row_checks import RowCounts
-from hanova_spark.core.rows import read_rows
+from hanova_spark.core.rows import Rows, read_for_fit
 from hanova_spark.core.table import Table
 from hanova_spark.core.units import gather_units
 from hanova_spark.engines.choice import open_engine, replanned
@@ -38,14 +37,17 @@ def fit(
     table: Table, options: Options, checkpoints: Checkpoints | None = None, warns: bool = True
 ) -> Model:
     with scope():
-        reused = options.spec.has_units or options.spec.lambdas == "cv"
-        rows, counts = read_rows(table, options.roles, reused)
-        return fit_rows(with_fading(rows, options.spec), counts, options, checkpoints, warns=warns)
+        return fit_rows(read(table, options, checkpoints), options, checkpoints, warns=warns)
+
+
+def read(table: Table, options: Options, checkpoints: Checkpoints | None) -> Rows:
+    is_dealt = options.spec.lambdas == "cv" and not options.spec.has_units
+    found = read_for_fit(table, options.roles, is_dealt, with_digest=checkpoints is not None)
+    return replace(found, frame=with_fading(found.frame, options.spec))
 
 
 def fit_rows(
-    rows: Frame,
-    counts: RowCounts,
+    found: Rows,
     options: Options,
     checkpoints: Checkpoints | None,
     earlier: RemlRecord | None = None,
@@ -53,8 +55,9 @@ def fit_rows(
 ) -> Model:
     """Fit checked rows, or cells or units that earlier rows were pooled into."""
     spec, solving, units = options.spec, options.solving, None
+    rows, counts = found.frame, found.counts
     if checkpoints is not None:
-        checkpoints.claim(rows, options)
+        checkpoints.claim(found.digest, options)
     if spec.has_units:
         with named_pass("pool the units", rows):
             units = gather_units(rows, options)
@@ -62,7 +65,7 @@ def fit_rows(
     if spec.lambdas == "cv" and fold_columns(spec)[0] not in rows.columns:
         rows = deal(rows, spec, solving.seed).cached()
 
-    count, method = units.count if units else counts.used, method_of(spec, solving, earlier)
+    count, method = units.count if units else found.length, method_of(spec, solving, earlier)
     with named_pass("pool the cells", rows):
         engine_name, opened = open_engine(rows, count, method.plan(), solving.engine)
     method = method.adapted_to(naming_passes(opened, rows))

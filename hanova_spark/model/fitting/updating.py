@@ -9,23 +9,28 @@ from datetime import date
 from typing import Any
 
 from hanova_spark.core.cells import STATISTICS, extra_columns
+from hanova_spark.core.digest import digest_sums
 from hanova_spark.core.fading import fade, fading_columns, with_fading
 from hanova_spark.core.folds import deal
 from hanova_spark.core.options import CHANGEABLE, Options
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import RowCounts
-from hanova_spark.core.rows import read_rows
+from hanova_spark.core.rows import Rows
 from hanova_spark.core.table import Table
 from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.fitting.checkpoints import Checkpoints
-from hanova_spark.model.fitting.training import fit_rows
+from hanova_spark.model.fitting.training import fit_rows, read
 
 
 @dataclass(frozen=True)
 class Batch:
     id: str | None = None
     date: date | None = None
+
+    @property
+    def salt(self) -> int:
+        return zlib.crc32(str(self.id).encode())
 
 
 def update(
@@ -36,21 +41,15 @@ def update(
     checkpoints: Checkpoints | None = None,
 ) -> Model:
     """The model of the old rows and the new ones together."""
-    summary = model.summary
+    summary, spec = model.summary, options.spec
     with scope():
-        new, counts = read_rows(table, options.roles)
-        if options.roles.unit is None and options.spec.lambdas == "cv":
+        found = read(table, options, checkpoints)
+        new, counts = found.frame, found.counts
+        if spec.lambdas == "cv" and not spec.has_units:
             # Without a seed of its own, each batch would put a cell's first row in the same fold.
-            seed = options.solving.seed ^ zlib.crc32(str(batch.id).encode())
-            new = deal(new, options.spec, seed)
-        old = new.fetch(model.tables["cells" if options.roles.unit is None else "units"])
-        if (
-            options.roles.unit is not None
-        ):  # a unit's folds follow from its id, so they are not stored
-            kept = ["unit", *["known_noise"] * (options.roles.rating_variance_column is not None)]
-            columns = [*options.factors.labels, *STATISTICS, *kept, *fading_columns(options.spec)]
-        else:
-            columns = [*options.factors.labels, *STATISTICS, *extra_columns(options.spec)]
+            new = deal(new, spec, options.solving.seed ^ batch.salt)
+        old = new.fetch(model.tables["units" if spec.has_units else "cells"])
+        columns = [*spec.factors.labels, *STATISTICS, *_further_columns(options)]
 
         # A late batch, as in a backfill, fades instead of the model, so the order does not matter.
         gap = 1.0
@@ -62,7 +61,12 @@ def update(
             counts.missing_response + summary.rows_missing_response,
             counts.zero_weight + summary.rows_zero_weight,
         )
-        refitted = fit_rows(rows, totals, options, checkpoints, summary.warm_start)
+        digest = found.digest
+        if checkpoints is not None:
+            of_old = with_fading(old, spec).totals(**digest_sums(columns))
+            digest = (*digest, *of_old.values(), gap, batch.salt)
+        both = Rows(rows, found.length + (summary.units or summary.cells), totals, digest)
+        refitted = fit_rows(both, options, checkpoints, summary.warm_start)
     history = replace(refitted.summary, batches=summary.batches, as_of=summary.as_of)
     return with_batch(replace(refitted, summary=history), batch)
 
@@ -74,6 +78,14 @@ def with_batch(model: Model, batch: Batch) -> Model:
     batches = [*summary.batches, *([] if batch.id is None else [batch.id])]
     as_of = max(filter(None, dates), default=None)
     return replace(model, summary=replace(summary, batches=batches, as_of=as_of))
+
+
+def _further_columns(options: Options) -> list[str]:
+    if not options.spec.has_units:
+        return extra_columns(options.spec)
+    # A unit's folds follow from its id, so they are not stored.
+    has_noise = options.roles.rating_variance_column is not None
+    return ["unit", *["known_noise"] * has_noise, *fading_columns(options.spec)]
 
 
 def _aged(rows: Frame, age: float, columns: list[str], options: Options) -> Frame:

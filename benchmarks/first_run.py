@@ -1,0 +1,114 @@
+"""What a user runs: no options, as the first work of a new Spark application.
+
+Every figure comes from an application of its own, with no warm-up, and so does every baseline.
+Starting Spark is not timed.
+"""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import pyarrow.parquet as pq
+from pyspark.sql import functions as F
+
+from benchmarks.baselines import scipy_fit
+from benchmarks.harness import (
+    DATA,
+    GIVEN,
+    MILLION,
+    QUICK,
+    record,
+    run_cases,
+    speed_path,
+    start_spark,
+    timed,
+)
+from benchmarks.tables import event_rows
+from hanova_spark import Hanova, HanovaModel
+
+FACTORS = ["city", "device", "hour"]
+PART = 5  # millions of rows in a file
+
+
+def event_files(millions: int) -> list[str]:
+    folder = DATA / f"events{'-quick' * QUICK}"
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / f"{part}.parquet" for part in range(millions // PART)]
+    for seed, path in enumerate(paths):
+        if not path.exists():
+            pq.write_table(event_rows(PART * MILLION, seed), path.with_suffix(".tmp"))
+            path.with_suffix(".tmp").rename(path)
+    return list(map(str, paths))
+
+
+def in_new_application(work: Callable, paths: list[str], *arguments) -> float:
+    """The seconds that the work takes on these files."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_run, work, paths, *arguments).result()
+
+
+def _run(work: Callable, paths: list[str], *arguments) -> float:
+    spark = start_spark(warm=False)
+    seconds, _ = timed(lambda: work(spark.read.parquet(*paths), *arguments))
+    spark.stop()
+    return seconds
+
+
+def group(rows, factors) -> None:
+    rows.groupBy(factors).agg(F.count("y"), F.avg("y"), F.var_samp("y")).toArrow()
+
+
+def fit(rows, params, path=None) -> None:
+    model = Hanova(labelCol="y", **params).fit(rows)
+    if path:
+        model.save(path)
+
+
+def copy(rows, path, model=None) -> None:
+    rows = rows.select(*FACTORS, "y")
+    rows = HanovaModel.load(model).transform(rows) if model else rows
+    rows.write.mode("overwrite").parquet(path)
+
+
+def many_rows() -> None:
+    paths = event_files(100)
+    grouping = in_new_application(group, paths, FACTORS)
+    for name, params in {
+        "many-rows": {"factorCols": FACTORS},
+        "many-rows-weighted": {"factorCols": FACTORS, "weightCol": "w"},
+        "many-rows-accented": {"factorCols": ["accented", *FACTORS[1:]]},
+    }.items():
+        seconds = in_new_application(fit, paths, params)
+        record(name, seconds=seconds, group_by=grouping, ratio=seconds / grouping)
+
+
+def transform() -> None:
+    paths = event_files(20)
+    with tempfile.TemporaryDirectory() as folder:
+        in_new_application(fit, paths[:1], {"factorCols": FACTORS}, f"{folder}/model")
+        copying = in_new_application(copy, paths, f"{folder}/out")
+        seconds = in_new_application(copy, paths, f"{folder}/out", f"{folder}/model")
+    record("transform-rows", seconds=seconds, copying=copying, ratio=seconds / copying)
+
+
+def _many_cells(name: str, **params) -> None:
+    path, table = speed_path(10), {"factorCols": list("abcd"), "weightCol": "n"}
+    scipy, _ = timed(lambda: scipy_fit(path, "abcd", GIVEN["lambdas"]))
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = in_new_application(fit, [path], table | params, folder)
+    record(name, seconds=seconds, scipy=scipy, ratio=seconds / scipy)
+
+
+def many_cells() -> None:
+    _many_cells("many-cells")
+
+
+def many_cells_reml() -> None:
+    _many_cells("many-cells-reml", method="reml")
+
+
+if __name__ == "__main__":
+    run_cases(many_rows, transform, many_cells, many_cells_reml)

@@ -1,0 +1,47 @@
+"""Pooling a user's rows by their raw values, in the one aggregate that reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pyspark.sql import DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as T
+
+# Equal values of these types have equal labels.
+_GROUPABLE = (
+    T.StringType | T.BinaryType | T.NumericType | T.BooleanType
+    | T.DateType | T.TimestampType | T.TimestampNTZType
+)  # fmt: skip
+
+
+def is_groupable(kind: T.DataType) -> bool:
+    return isinstance(kind, _GROUPABLE)
+
+
+def pooled_by_value(
+    df: DataFrame, keys: Sequence[str], sums: Sequence[str], tallies: Sequence[str], weighted: bool
+) -> DataFrame:
+    """``RawPooling.pool_raw``. Rows that do not count have null statistics."""
+    kinds = {name: df.schema[name].dataType for name in keys}
+    # Passing through bytes drops a collation that would make 'a' and 'A' one group.
+    groups = [
+        f"string(binary({name})) AS {name}" if kind.simpleString().startswith("string ") else name
+        for name, kind in kinds.items()
+    ]
+    totals = [f"sum({name}) AS {name}" for name in ("n", "rows", *sums, *tallies)]
+    if weighted:
+        # Spark's stable moments take no weights, so they are taken about the plain mean m:
+        #   Σ n (y − m) = N cov(n, y)     Σ n (y − m)² = N (cov(n y, y) − m cov(n, y))
+        # That is accurate only among weights of like size, so those are pooled apart.
+        groups.append("rint(log2(n) / 8) AS magnitude")
+        first = "count(y) * covar_pop(n, y)"
+        second = "count(y) * (covar_pop(n * y, y) - avg(y) * covar_pop(n, y))"
+        shift = f"try_divide({first}, sum(n))"
+        totals += [
+            f"avg(y) + {shift} AS y",
+            f"sum(ss) + greatest({second} - {first} * {shift}, 0D) AS ss",
+        ]
+    else:
+        totals += ["avg(y) AS y", "sum(n) * var_pop(y) AS ss"]
+    return df.groupBy(*map(F.expr, groups)).agg(*map(F.expr, totals)).drop("magnitude")

@@ -1,0 +1,83 @@
+"""On Spark, a fit reads the user's rows once, and pools them by their raw values as it does."""
+
+from fractions import Fraction
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from hanova_spark import HanovaError
+from hanova_spark.core.options import Options
+from hanova_spark.frames.spark.frame import spark_table
+from hanova_spark.model.fitting import training
+from hanova_spark.model.fitting.checkpoints import Checkpoints
+from hanova_spark.model.fitting.updating import Batch, update
+from tests.helpers import Runner, random_rows, to_spark
+
+GIVEN = {"factors": "a,b", "response": "y", "lambdas": [1], "cell_lambda": 1, "tol": 0.1}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"engine": "blocks", "weight": "w"},
+        {"lambdas": "cv", "max_order": 1},
+        pytest.param({"engine": "sql"}, marks=pytest.mark.integration),
+    ],
+    ids=str,
+)
+def test_a_fit_and_an_update_read_each_row_once(spark, tmp_path, options):
+    rows, reads = random_rows(0, (4, 3)), spark.sparkContext.accumulator(0)
+    df = to_spark(spark, rows)
+    counted = df.rdd.map(lambda row: reads.add(1) or row).toDF(df.schema)
+    options = Options.parse(GIVEN | options)
+    model = training.fit(spark_table(counted), options)
+    assert reads.value == len(rows)
+    options = options.changed(engine="memory")
+    update(model, spark_table(counted), Batch("b"), options, Checkpoints(str(tmp_path), spark))
+    assert reads.value == 2 * len(rows)
+
+
+def exact_cell(rows):
+    n, y = (list(map(Fraction, rows[name])) for name in "wy")
+    mean = sum(w * value for w, value in zip(n, y, strict=True)) / sum(n)
+    squares = sum(w * (value - mean) ** 2 for w, value in zip(n, y, strict=True))
+    return float(sum(n)), float(mean - 10**9), float(squares)
+
+
+def test_weighted_cells_are_accurate_under_a_huge_offset_and_weights_far_apart(spark):
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": np.repeat(list("pqrs"), 200), "b": 0})
+    rows["w"] = rng.lognormal(0, np.repeat([0, 1, 15, 1], 200))
+    rows["y"] = 1e9 + rng.normal(size=800) * (rows.a != "s") + 0.5
+    cells = Runner("memory", spark).fit(rows, **GIVEN).tables["cells"].sorted("factor_0").records()
+    found = [(cell["n"], cell["y"] - 1e9, cell["ss"]) for cell in cells]
+    assert_allclose(found, [exact_cell(own) for _, own in rows.groupby("a")], rtol=1e-5, atol=1e-6)
+
+
+def test_spellings_of_one_label_are_one_cell_and_a_collation_merges_none(spark):
+    labels = ["3", "3.0", " 3", "x", "X", None, ""]
+    df = spark.createDataFrame(list(zip(labels, range(7), strict=True)), "a string, y int")
+    table = spark_table(df.selectExpr("collate(a, 'UTF8_LCASE') AS a", "y"))
+    with pytest.warns(UserWarning, match="letter case"):
+        model = training.fit(table, Options.parse({"factors": "a", "response": "y"}))
+    cells = {c["factor_0"]: (c["n"], c["y"], c["ss"]) for c in model.tables["cells"].records()}
+    assert cells == {"3": (3, 1, 2), "x": (1, 3, 0), "X": (1, 4, 0), "": (2, 5.5, 0.5)}
+
+
+@pytest.mark.parametrize(("bad", "shown"), [(np.inf, "inf"), (-1.0, "-1.0"), (np.nan, "an empty")])
+def test_an_error_still_names_the_column_the_count_and_an_example(spark, bad, shown):
+    rows = random_rows(0, (4, 3))
+    rows.loc[[3, 5], "w"] = bad
+    with pytest.raises(HanovaError, match=f"'w' has 2 bad values, such as {shown}"):
+        Runner("memory", spark).fit(rows)
+
+
+def test_a_checkpoint_tells_apart_rows_that_differ_in_a_last_digit(spark, tmp_path):
+    checkpoints, options = Checkpoints(str(tmp_path), spark), Options.parse(GIVEN)
+    rows, runner = random_rows(0, (4, 3)), Runner("memory", spark)
+    training.fit(runner.table(rows), options, checkpoints)
+    with pytest.raises(HanovaError, match="other data"):
+        nudged = rows.assign(y=rows.y + 1e-15 * rows.y * (rows.index == 7))
+        training.fit(runner.table(nudged), options, checkpoints)
