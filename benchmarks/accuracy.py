@@ -17,7 +17,7 @@ def held_out() -> None:
             lambdas: HanovaRegressor(lambdas=lambdas)
             .fit(X, y)
             .evaluate(test[table.factors], test[table.response])
-            for lambdas in ("auto", "cv")
+            for lambdas in ("auto", "paper", "cv")
         }
         baselines = {name: errors["rmse"] for name, errors in reports["auto"]["baselines"].items()}
         record(f"accuracy-{table.name}", **baselines, **{k: v["rmse"] for k, v in reports.items()})

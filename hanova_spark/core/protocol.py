@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, Self, TypeAlias
+from typing import Any, NamedTuple, Protocol, Self, TypeAlias
 
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
 
 Sparse: TypeAlias = Any  # a scipy.sparse.csr_array
+
+
+class Lookup(NamedTuple):
+    """The arguments of a ``join``, and a name for a column that is 1 where a row has a match."""
+
+    table: Any  # a frame of the same kind
+    on: Sequence[str]
+    rows: float
+    found: str
 
 
 class Frame(Protocol):
@@ -39,6 +48,9 @@ class Frame(Protocol):
 
         A row where ``only`` is 0 finds nothing, and costs next to nothing.
         """
+
+    def add_matches(self, starts: Mapping[str, float], lookups: Sequence[Lookup]) -> Self:
+        """New columns, each its start plus that column of the row's match in every table."""
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> Self: ...
 

@@ -13,9 +13,9 @@ from hanova_spark.core.cells import n
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
 from hanova_spark.core.options import INTERVAL, INTERVAL_FOR
-from hanova_spark.core.protocol import Frame
+from hanova_spark.core.protocol import Frame, Lookup
 from hanova_spark.core.reml.record import RemlRecord
-from hanova_spark.core.terms import label_columns
+from hanova_spark.core.terms import label_columns, term_id
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 
@@ -78,19 +78,14 @@ def with_errors(model: Model, rows: Frame) -> Frame:
     record, summary = require_draws(model), model.summary
     names = record.error_columns
     margins = {J: size for level in summary.levels for J, size in summary.terms(level).items()}
-    rows = rows.assign(**dict(zip(names, record.mean_errors, strict=True)), unseen_variance=0.0)
+    size, lookups, unseen = 1 + len(names) / DRAWS_PER_ROW_OF_LABELS, [], []
     for term, variance in record.by_term(summary.options).items():
-        if variance == 0:
-            continue
-        keys, own = label_columns(term), {f"term_{name}": column(name) for name in names}
-        table = model.effects(term, *names).assign(**own).select(*keys, *own)
-        rows = rows.join(table, keys, margins[term] * (1 + len(names) / DRAWS_PER_ROW_OF_LABELS))
-        rows = rows.assign(
-            **{name: column(name) + column(f"term_{name}").or_else(0.0) for name in names},
-            unseen_variance=unseen_variance + variance * column(f"term_{names[0]}").is_missing(),
-        )
-        rows = rows.select(*(name for name in rows.columns if name not in own))
-    return rows
+        if variance > 0:
+            table, found = model.effects(term, *names), f"found_{term_id(term)}"
+            lookups.append(Lookup(table, label_columns(term), margins[term] * size, found))
+            unseen.append(variance * column(found).is_missing())
+    rows = rows.add_matches(dict(zip(names, record.mean_errors, strict=True)), lookups)
+    return rows.assign(unseen_variance=add_up(unseen))
 
 
 def variances(drawn: Expr, exact: Expr) -> dict[str, Expr]:

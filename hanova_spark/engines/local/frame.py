@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from hanova_spark.core.expr import Expr, Floats, Operand, as_expr
+from hanova_spark.core.protocol import Lookup
 from hanova_spark.core.rows import Table, input_columns
 from hanova_spark.engines.local import codes
 from hanova_spark.engines.local.codes import Codes
@@ -90,6 +91,16 @@ class LocalFrame:
         return self.with_columns(
             {name: _take_or_missing(other.data[name], found) for name in added}
         )
+
+    def add_matches(self, starts: Mapping[str, float], lookups: Sequence[Lookup]) -> LocalFrame:
+        sums, found = np.tile([*starts.values()], (self.length, 1)), {}
+        for table, on, _, name in lookups:
+            numbered = table.select(*on).with_columns({"match": np.arange(table.length)})
+            match = self.select(*on).join(numbered, on).data["match"]
+            values = np.column_stack([np.append(table.data[each], 0.0) for each in starts])
+            sums += values[np.nan_to_num(match, nan=-1).astype(int)]
+            found[name] = 0 * match + 1
+        return self.with_columns(dict(zip(starts, sums.T, strict=True)) | found)
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> LocalFrame:
         groups, heads = self._grouped(keys)

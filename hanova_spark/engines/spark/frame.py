@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hanova_spark.core.expr import Expr, Operand, as_expr
+from hanova_spark.core.protocol import Lookup
 from hanova_spark.core.rows import Table, input_columns
 from hanova_spark.engines.local.frame import LocalFrame
 from hanova_spark.engines.spark.compile import to_sql
@@ -97,6 +98,22 @@ class SparkFrame:
             guarded += f" AND {_sql(only)} > 0"
         joined = left.join(right, F.expr(f"{key} = join_key{guarded}"), "left")
         return self._derive(joined.drop("join_key", "join_guard"), other)
+
+    def add_matches(self, starts: Mapping[str, float], lookups: Sequence[Lookup]) -> SparkFrame:
+        # The sums travel as one array, since Spark plans hundreds of columns very slowly.
+        first = ", ".join(map(_sql, starts.values()))
+        frame = self._derive(self.df.selectExpr("*", f"array({first}) AS running"))
+        added = (
+            "if(matched IS NULL, running, zip_with(running, matched, (a, b) -> a + b)) AS running"
+        )
+        for table, on, rows, found in lookups:
+            packed = table.df.selectExpr(*on, f"array({', '.join(starts)}) matched", f"1D {found}")
+            frame = frame.join(table._derive(packed), on, rows)
+            frame = frame.select(
+                *(c for c in frame.columns if c not in ("running", "matched")), added
+            )
+        sums = [f"running[{i}] AS {name}" for i, name in enumerate(starts)]
+        return frame.select(*(name for name in frame.columns if name != "running"), *sums)
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> SparkFrame:
         sums = [F.expr(f"coalesce(sum({_sql(v)}), 0D) AS {name}") for name, v in values.items()]
