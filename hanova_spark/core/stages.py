@@ -93,7 +93,8 @@ def _notes(options: Options, nesting: Nesting) -> list[str]:
     for child in sorted({child for _, child in nesting.below}, key=lambda c: nesting.margins[c,]):
         for relation, pairs in relations.items():
             if parents := [repr(names[parent]) for parent, own in sorted(pairs) if own == child]:
-                told = relation.format(" and ".join(parents))
-                them = "them" if len(parents) > 1 else "that factor"
+                *others, last = parents
+                told = relation.format(f"{', '.join(others)} and {last}" if others else last)
+                them = "them" if others else "that factor"
                 notes.append(f"The factor {names[child]!r} {told}, so it is fitted after {them}.")
     return notes
