@@ -122,7 +122,7 @@ def test_spark_and_scikit_learn_give_the_same_intervals(spark, tmp_path):
     found = stage.table(["a", "b"], complete=True, interval=0.8).orderBy("a", "b").toPandas()
     expected = regressor.table(["a", "b"], complete=True, interval=0.8).sort_values(["a", "b"])
     assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]], atol=1e-8)
-    with pytest.raises(HanovaError, match="--method reml"):
+    with pytest.raises(HanovaError, match='method="reml"'):
         Hanova(factorCols=ABC, labelCol="y", interval=0.9).fit(to_spark(spark, ROWS))
 
 
