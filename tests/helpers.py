@@ -82,7 +82,7 @@ def example_rows():
 
 
 def example_answers():
-    """Predictions at ``fixed`` and at ``auto`` penalties. The file's own ``auto`` is the paper's."""
+    """Predictions at ``fixed`` and ``auto`` penalties. The file's own ``auto`` is the paper's."""
     return _example_answers().copy()
 
 
