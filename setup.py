@@ -11,7 +11,7 @@ REPORT = ["plotly>=6"]
 XLSX = ["openpyxl>=3.1"]
 DELTA = ["deltalake>=1.7"]
 TESTING = ["pytest>=8", "pytest-xdist", "chispa>=0.10", "hypothesis>=6.100", "selenium>=4.20"]
-TEST = [*SKLEARN, *REPORT, *XLSX, *DELTA, *TESTING, "psutil"]
+TEST = [*SKLEARN, *REPORT, *XLSX, *DELTA, *TESTING, "psutil", "polars"]
 
 setup(
     name="hanova-spark",

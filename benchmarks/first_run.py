@@ -6,9 +6,12 @@ Starting Spark is not timed.
 
 from __future__ import annotations
 
+import logging
 import tempfile
+from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict, dataclass
 from multiprocessing import get_context
 
 import pyarrow.parquet as pq
@@ -28,6 +31,7 @@ from benchmarks.harness import (
 )
 from benchmarks.tables import event_rows
 from hanova_spark import Hanova, HanovaModel
+from hanova_spark.core import passes
 
 FACTORS = ["city", "device", "hour"]
 PART = 5  # millions of rows in a file
@@ -44,17 +48,29 @@ def event_files(millions: int) -> list[str]:
     return list(map(str, paths))
 
 
-def in_new_application(work: Callable, paths: list[str], *arguments) -> float:
-    """The seconds that the work takes on these files."""
+@dataclass
+class Run:
+    seconds: float
+    steps: dict[str, float]  # the seconds of the named passes, summed for each step
+
+
+def in_new_application(work: Callable, paths: list[str], *arguments) -> Run:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(_run, work, paths, *arguments).result()
 
 
-def _run(work: Callable, paths: list[str], *arguments) -> float:
-    spark = start_spark(warm=False)
+def _run(work: Callable, paths: list[str], *arguments) -> Run:
+    spark, steps, handler = start_spark(warm=False), Counter(), logging.Handler()
+    handler.emit = lambda done: steps.update({done.pass_name.partition(",")[0]: done.seconds})
+    passes.log.addHandler(handler)
+    passes.log.setLevel(logging.DEBUG)
     seconds, _ = timed(lambda: work(spark.read.parquet(*paths), *arguments))
     spark.stop()
-    return seconds
+    return Run(seconds, dict(steps))
+
+
+def compare(name: str, run: Run, baseline: float) -> None:
+    record(name, **asdict(run), baseline=baseline, ratio=run.seconds / baseline)
 
 
 def group(rows, factors) -> None:
@@ -75,31 +91,29 @@ def copy(rows, path, model=None) -> None:
 
 def many_rows() -> None:
     paths = event_files(100)
-    grouping = in_new_application(group, paths, FACTORS)
+    grouping = in_new_application(group, paths, FACTORS).seconds
     for name, params in {
         "many-rows": {"factorCols": FACTORS},
         "many-rows-weighted": {"factorCols": FACTORS, "weightCol": "w"},
         "many-rows-accented": {"factorCols": ["accented", *FACTORS[1:]]},
     }.items():
-        seconds = in_new_application(fit, paths, params)
-        record(name, seconds=seconds, group_by=grouping, ratio=seconds / grouping)
+        compare(name, in_new_application(fit, paths, params), grouping)
 
 
 def transform() -> None:
     paths = event_files(20)
     with tempfile.TemporaryDirectory() as folder:
         in_new_application(fit, paths[:1], {"factorCols": FACTORS}, f"{folder}/model")
-        copying = in_new_application(copy, paths, f"{folder}/out")
-        seconds = in_new_application(copy, paths, f"{folder}/out", f"{folder}/model")
-    record("transform-rows", seconds=seconds, copying=copying, ratio=seconds / copying)
+        copying = in_new_application(copy, paths, f"{folder}/out").seconds
+        run = in_new_application(copy, paths, f"{folder}/out", f"{folder}/model")
+    compare("transform-rows", run, copying)
 
 
 def _many_cells(name: str, **params) -> None:
     path, table = speed_path(10), {"factorCols": list("abcd"), "weightCol": "n"}
     scipy, _ = timed(lambda: scipy_fit(path, "abcd", GIVEN["lambdas"]))
     with tempfile.TemporaryDirectory() as folder:
-        seconds = in_new_application(fit, [path], table | params, folder)
-    record(name, seconds=seconds, scipy=scipy, ratio=seconds / scipy)
+        compare(name, in_new_application(fit, [path], table | params, folder), scipy)
 
 
 def many_cells() -> None:

@@ -95,7 +95,8 @@ def _notes(spec: ModelSpec, nesting: Nesting) -> list[str]:
     ):
         for relation, pairs in relations.items():
             if parents := [repr(names[parent]) for parent, own in sorted(pairs) if own == child]:
-                told = relation.format(" and ".join(parents))
-                them = "them" if len(parents) > 1 else "that factor"
+                *others, last = parents
+                told = relation.format(f"{', '.join(others)} and {last}" if others else last)
+                them = "them" if others else "that factor"
                 notes.append(f"The factor {names[child]!r} {told}, so it is fitted after {them}.")
     return notes

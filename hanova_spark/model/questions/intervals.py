@@ -14,7 +14,7 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
 from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
-from hanova_spark.core.protocol import Frame
+from hanova_spark.core.protocol import Frame, Lookup
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.summary.mixed import MixedSummary
@@ -77,19 +77,14 @@ def with_errors(model: Model, rows: Frame) -> Frame:
     record, summary = require_draws(model), model.summary
     names = record.error_columns
     margins = summary.margins
-    rows = rows.assign(**dict(zip(names, record.mean_errors, strict=True)), unseen_variance=0.0)
+    size, lookups, unseen = 1 + len(names) / DRAWS_PER_ROW_OF_LABELS, [], []
     for term, variance in record.by_term(summary.options.spec).items():
-        if variance == 0:
-            continue
-        keys, own = term.labels, {f"term_{name}": column(name) for name in names}
-        table = model.effects(term, *names).assign(**own).select(*keys, *own)
-        rows = rows.join(table, keys, margins[term] * (1 + len(names) / DRAWS_PER_ROW_OF_LABELS))
-        rows = rows.assign(
-            **{name: column(name) + column(f"term_{name}").or_else(0.0) for name in names},
-            unseen_variance=unseen_variance + variance * column(f"term_{names[0]}").is_missing(),
-        )
-        rows = rows.select(*(name for name in rows.columns if name not in own))
-    return rows
+        if variance > 0:
+            table, found = model.effects(term, *names), f"found_{term.id}"
+            lookups.append(Lookup(table, term.labels, margins[term] * size, found))
+            unseen.append(variance * column(found).is_missing())
+    rows = rows.add_matches(dict(zip(names, record.mean_errors, strict=True)), lookups)
+    return rows.assign(unseen_variance=add_up(unseen))
 
 
 def variances(drawn: Expr, exact: Expr) -> dict[str, Expr]:
