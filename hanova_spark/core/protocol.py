@@ -98,6 +98,9 @@ class RawPooling(Protocol):
 
     def can_pool_raw(self, keys: Sequence[str]) -> bool: ...
 
+    def is_file_of_cells(self, keys: Sequence[str]) -> bool:
+        """Whether pooling would merge next to nothing, and the rows cost little to read again."""
+
     def pool_raw(
         self, keys: Sequence[str], sums: Sequence[str], tallies: Sequence[str], weighted: bool
     ) -> Frame:

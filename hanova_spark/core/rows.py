@@ -33,11 +33,14 @@ def read_rows(table: Table, roles: Roles, reused: bool = False) -> tuple[Frame, 
 
 
 def read_for_fit(table: Table, roles: Roles, each_row: bool, with_digest: bool) -> Rows:
-    """Read the user's rows once. Unless ``each_row`` is needed, they are pooled on the way."""
+    """Unless ``each_row`` is needed, rows are pooled as they are read."""
     raw = list(dict.fromkeys(map(table.find, roles.label_sources().values())))
-    if not each_row and isinstance(table.frame, RawPooling) and table.frame.can_pool_raw(raw):
-        return _read_pooled(table, roles, raw, with_digest)
-    return _read_each(table, roles, True, with_digest)
+    frame = table.frame
+    if each_row or not (isinstance(frame, RawPooling) and frame.can_pool_raw(raw)):
+        return _read_each(table, roles, True, with_digest)
+    if frame.is_file_of_cells(raw):
+        return _read_each(table, roles, False, with_digest)
+    return _read_pooled(table, roles, raw, with_digest)
 
 
 def _read_each(table: Table, roles: Roles, reused: bool, with_digest: bool) -> Rows:

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 from hanova_spark import HanovaError
 from hanova_spark.core.options import Options
-from hanova_spark.frames.spark.frame import spark_table
+from hanova_spark.frames.spark import pooling
+from hanova_spark.frames.spark.frame import SparkFrame, spark_table
 from hanova_spark.model.fitting import training
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.updating import Batch, update
@@ -81,3 +82,16 @@ def test_a_checkpoint_tells_apart_rows_that_differ_in_a_last_digit(spark, tmp_pa
     with pytest.raises(HanovaError, match="other data"):
         nudged = rows.assign(y=rows.y + 1e-15 * rows.y * (rows.index == 7))
         training.fit(runner.table(nudged), options, checkpoints)
+
+
+def test_only_a_plain_file_of_distinct_cells_is_not_pooled_first(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(pooling, "LARGE_BYTES", 0)
+    rows = pd.DataFrame({"id": range(500), "a": np.arange(500) % 7, "y": np.arange(500.0)})
+    rows.to_parquet(tmp_path / "rows.parquet")
+    df = spark.read.parquet(str(tmp_path / "rows.parquet"))
+    assert SparkFrame(df.where("y > 1")).is_file_of_cells(["id", "a"])
+    assert not SparkFrame(df).is_file_of_cells(["a"])
+    for costly in (df.join(df.select("id"), "id"), df.where("rand() < 2 * y")):
+        assert not SparkFrame(costly).is_file_of_cells(["id", "a"])
+    options = Options.parse({"factors": "id", "response": "y", "noise_variance": 1})
+    assert training.fit(spark_table(df), options).summary.grand_mean == pytest.approx(249.5)

@@ -18,7 +18,12 @@ from hanova_spark.core.table import Table, input_columns
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.spark.compile import to_sql
 from hanova_spark.frames.spark.conversion import as_labels, as_numbers
-from hanova_spark.frames.spark.pooling import is_groupable, pooled_by_value
+from hanova_spark.frames.spark.pooling import (
+    is_groupable,
+    is_large_columnar_scan,
+    pooled_by_value,
+    starts_distinct,
+)
 from hanova_spark.frames.spark.session import (
     collect_arrow,
     create_frame,
@@ -145,6 +150,9 @@ class SparkFrame:
 
     def can_pool_raw(self, keys: Sequence[str]) -> bool:
         return all(is_groupable(self.df.schema[name].dataType) for name in keys)
+
+    def is_file_of_cells(self, keys: Sequence[str]) -> bool:
+        return is_large_columnar_scan(self.df) and starts_distinct(self.df, keys)
 
     def pool_raw(
         self, keys: Sequence[str], sums: Sequence[str], tallies: Sequence[str], weighted: bool

@@ -8,6 +8,11 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from hanova_spark.frames.spark.session import is_connect
+
+LARGE_BYTES = 16 * 2**20
+FIRST_ROWS = 100_000
+
 # Equal values of these types have equal labels.
 _GROUPABLE = (
     T.StringType | T.BinaryType | T.NumericType | T.BooleanType
@@ -17,6 +22,28 @@ _GROUPABLE = (
 
 def is_groupable(kind: T.DataType) -> bool:
     return isinstance(kind, _GROUPABLE)
+
+
+def is_large_columnar_scan(df: DataFrame) -> bool:
+    """Whether the plan only reads Parquet or ORC files, and picks their rows and columns."""
+    if is_connect(df.sparkSession):
+        return False
+    plan = df._jdf.queryExecution().optimizedPlan()
+    is_repeatable = plan.deterministic()
+    while plan.nodeName() in ("Project", "Filter"):
+        plan = plan.child()
+    return (
+        is_repeatable
+        and plan.nodeName() == "LogicalRelation"
+        and plan.relation().toString().lower() in ("parquet", "orc")
+        and plan.relation().sizeInBytes() >= LARGE_BYTES
+    )
+
+
+def starts_distinct(df: DataFrame, keys: Sequence[str]) -> bool:
+    first = df.selectExpr(f"xxhash64({', '.join(keys)}) AS key").limit(FIRST_ROWS)
+    rows, distinct = first.selectExpr("count(1)", "count(DISTINCT key)").collect()[0]
+    return distinct > 0.99 * rows
 
 
 def pooled_by_value(
