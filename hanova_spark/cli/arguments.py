@@ -88,13 +88,23 @@ FORMAT = Option(
     "the input's format (default: from its name)",
 )
 MISSING = Option(
-    "missing", None, _marks, "MARK", "what stands for a missing number, such as ..; may be repeated"
+    "missing",
+    None,
+    _marks,
+    "MARK",
+    "a mark that stands for a missing number, such as '..'; may be repeated",
 )
 # Each is a field of Source.
 READING = (
     FORMAT,
     Option("encoding", None, _encoding, "NAME", "a CSV's encoding, such as cp1251"),
-    Option("delimiter", None, _delimiter, "|".join(DELIMITERS), "a CSV's, or any other mark"),
+    Option(
+        "delimiter",
+        None,
+        _delimiter,
+        "|".join(DELIMITERS),
+        "what separates a CSV's fields; any punctuation mark may be given too",
+    ),
     Option("header_row", None, parsers.whole(1), "N", "the line or row with the column names"),
     Option("data_row", None, parsers.whole(2), "N", "the line or row where the data starts"),
     Option(
@@ -103,7 +113,11 @@ READING = (
     MISSING,
     Option("sheet", None, parsers.name, "NAME", "a workbook's sheet, by name or by number from 1"),
     Option(
-        "decimal", None, _decimal, "point|comma", "the decimal mark; the other is for thousands"
+        "decimal",
+        None,
+        _decimal,
+        "point|comma",
+        "the decimal mark; the other mark is then taken to separate thousands",
     ),
     Option(
         "date_order",
@@ -121,7 +135,13 @@ VERSION = Option("model_version", None, parsers.whole(1), "N", "use this version
 OUTPUT_PREFIX = Option(
     "output_prefix", "", str, "TEXT", "put this before the name of each added column"
 )
-WHERE = Option("where", {}, _conditions, "FACTOR=LEVEL", "use only these cells; may be repeated")
+WHERE = Option(
+    "where",
+    {},
+    _conditions,
+    "FACTOR=LEVEL",
+    "use only the cells with this level of this factor; may be repeated",
+)
 JSON = switch("json", "print JSON")
 MASTER = Option(
     "master", None, parsers.name, "URL", "run on this Spark master (default: local, if needed)"

@@ -15,7 +15,11 @@ if TYPE_CHECKING:
 
 
 BATCH_ID = Option(
-    "batch_id", None, parsers.name, "ID", "names these rows, so that they are never added twice"
+    "batch_id",
+    None,
+    parsers.name,
+    "ID",
+    "a name for this batch of rows, so that it is never added twice",
 )
 DATE = Option("date", None, parsers.day, "YYYY-MM-DD", "the date of these rows, for --half-life")
 KEEP = Option("keep", None, parsers.whole(1), "N", "delete all but the latest N versions")

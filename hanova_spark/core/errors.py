@@ -43,18 +43,64 @@ def spelled(message: str) -> str:
 
 
 class HanovaError(ValueError):
-    """A mistake in the input or the options. The message names the cause and the remedy."""
+    """A mistake in the input or the options. It is a ``ValueError``.
+
+    Parameters
+    ----------
+    *args
+        The message, which names the cause and the remedy.
+
+    Examples
+    --------
+    >>> from hanova_spark import HanovaError
+    >>> from hanova_spark.sklearn import HanovaRegressor
+    >>> try:
+    ...     HanovaRegressor(max_order=0).fit([["a"], ["b"]], [1, 2])
+    ... except HanovaError as error:
+    ...     print(error)
+    max_order must be a whole number, 1 or more; got 0.
+    """
 
     def __init__(self, *args: object) -> None:
         super().__init__(*(spelled(arg) if isinstance(arg, str) else arg for arg in args))
 
 
 class HanovaWarning(UserWarning):
-    """The result stands, but probably is not what was meant."""
+    """The result stands, but it is probably not what was meant. It is a ``UserWarning``.
+
+    It is issued for labels that look miscoded, for a factor that looks like an id, and for
+    estimates outside the bounds that the data keeps to.
+
+    Examples
+    --------
+    Here every row has a level of its own, so the factor looks like an id.
+
+    >>> import warnings
+    >>> from hanova_spark.sklearn import HanovaRegressor
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     model = HanovaRegressor().fit([[i] for i in range(30)], list(range(30)))
+    >>> caught[0].category.__name__
+    'HanovaWarning'
+    """
 
 
 class ConvergenceWarning(HanovaWarning):
-    """A solver stopped at its iteration limit, short of the tolerance."""
+    """A solver reached its limit of iterations before it reached the tolerance.
+
+    The model is still returned. The message says which setting to change.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> from hanova_spark.sklearn import HanovaRegressor
+    >>> X = [["a", "x"], ["a", "y"], ["b", "x"], ["c", "y"]]
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always")
+    ...     model = HanovaRegressor(lambdas=[1], max_iter=1).fit(X, [1, 5, 2, 9])
+    >>> caught[0].category.__name__
+    'ConvergenceWarning'
+    """
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 
 from hanova_spark.core.table import Table
 from hanova_spark.frames.spark.frame import SparkFrame, spark_table, to_dataframe
-from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams, naming_params
+from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams, document_params, naming_params
 from hanova_spark.ml.persistence import FittedStage
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.training import fit
@@ -26,10 +26,33 @@ class HanovaEncoder(
     DefaultParamsReadable["HanovaEncoder"],
     DefaultParamsWritable,
 ):
-    """Encodes each combination of ``factorCols`` by its estimated mean of ``labelCol``.
+    """Target encoding: replace a combination of ``factorCols`` by its estimated ``labelCol``.
 
-    A rare or new combination backs off to its lower orders. Training rows are encoded out of fold,
-    by ``fitTransform`` and inside a ``Pipeline``.
+    The encoding is the combination's estimated mean. For a rare or new combination, it relies on
+    the main effects and lower interactions. ``fit(dataset)`` returns a ``HanovaEncoderModel``.
+
+    ``fitTransform`` and ``Pipeline.fit`` encode the training rows out of fold. This means that each
+    row is encoded by a model of the other folds, so its own label cannot leak into its encoding.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> from hanova_spark import HanovaEncoder
+    >>> ratings = spark.createDataFrame(
+    ...     [("Paris", "thai", 5), ("Paris", "thai", 4), ("Paris", "pizza", 3),
+    ...      ("Paris", "pizza", 4), ("Rome", "thai", 4), ("Rome", "thai", 3),
+    ...      ("Rome", "pizza", 2), ("Rome", "pizza", 3), ("Oslo", "thai", 2), ("Oslo", "thai", 1)],
+    ...     ["city", "cuisine", "rating"],
+    ... )
+    >>> encoder = HanovaEncoder(factorCols=["city", "cuisine"], labelCol="rating", numFolds=2)
+    >>> new = spark.createDataFrame([("Oslo", "pizza")], ["city", "cuisine"])
+    >>> encoder.fit(ratings).transform(new).columns
+    ['city', 'cuisine', 'encoded']
     """
 
     __module__ = "hanova_spark"  # a saved pipeline names its stages by this path
@@ -39,7 +62,23 @@ class HanovaEncoder(
         self.setParams(**params)
 
     def fitTransform(self, dataset: DataFrame) -> DataFrame:
-        """The rows with their encoding, none of which has seen the row's own label."""
+        """Encode training rows out of fold, so that no encoding has seen its own row's label.
+
+        Parameters
+        ----------
+        dataset : pyspark.sql.DataFrame
+            The training rows, with the factor columns and ``labelCol``.
+
+        Returns
+        -------
+        pyspark.sql.DataFrame
+            The same rows with ``outputCol`` added. Their order may differ.
+
+        Examples
+        --------
+        >>> encoder.fitTransform(ratings).columns
+        ['city', 'cuisine', 'rating', 'encoded']
+        """
         return _out_of_fold(self, dataset)
 
     @naming_params()
@@ -57,9 +96,30 @@ class HanovaEncoder(
 
 
 class HanovaEncoderModel(FittedStage, EncoderParams, MLReadable["HanovaEncoderModel"]):
-    """Encodes new rows by the model of all training rows, and the training DataFrame out of fold.
+    """A fitted target encoder.
 
-    A loaded model no longer knows that DataFrame.
+    Get one from ``HanovaEncoder.fit`` or ``HanovaEncoderModel.load(path)``, and do not call the
+    constructor. It has the params of ``HanovaEncoder``.
+
+    ``transform(dataset)`` returns the DataFrame with ``outputCol`` added. The DataFrame that was
+    fitted is encoded out of fold, and any other is encoded by the model of all training rows. A
+    loaded model no longer recognises the training DataFrame, so it treats every row as new.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> from hanova_spark import HanovaEncoder
+    >>> ratings = spark.createDataFrame(
+    ...     [("Paris", "thai", 5), ("Paris", "thai", 4), ("Paris", "pizza", 3),
+    ...      ("Paris", "pizza", 4), ("Rome", "thai", 4), ("Rome", "thai", 3),
+    ...      ("Rome", "pizza", 2), ("Rome", "pizza", 3), ("Oslo", "thai", 2), ("Oslo", "thai", 1)],
+    ...     ["city", "cuisine", "rating"],
+    ... )
+    >>> model = HanovaEncoder(factorCols=["city", "cuisine"], labelCol="rating").fit(ratings)
+    >>> new = spark.createDataFrame([("Oslo", "pizza")], ["city", "cuisine"])
+    >>> round(model.transform(new).first().encoded, 1)
+    0.8
     """
 
     __module__ = "hanova_spark"
@@ -100,3 +160,6 @@ def _with_order(table: Table, label: str) -> Table:
     }
     df = frame.df.selectExpr("*", *(f"{sql} AS {name}" for name, sql in order.items()))
     return replace(table, frame=SparkFrame(df), order=tuple(order))
+
+
+document_params(HanovaEncoder, ENCODER_PARAMS)

@@ -10,7 +10,7 @@ from pyspark.sql import DataFrame
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.frames.spark.frame import spark_table
 from hanova_spark.ml.model import HanovaModel
-from hanova_spark.ml.params import HanovaParams, naming_params
+from hanova_spark.ml.params import HANOVA_PARAMS, HanovaParams, document_params, naming_params
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.training import fit
@@ -20,12 +20,31 @@ from hanova_spark.model.questions.intervals import NEEDS_REML
 class Hanova(
     Estimator[HanovaModel], HanovaParams, DefaultParamsReadable["Hanova"], DefaultParamsWritable
 ):
-    """Estimates the mean of ``labelCol`` for every combination of ``factorCols``.
+    """Estimate the mean of ``labelCol`` for every combination of ``factorCols``.
 
-    >>> model = Hanova(factorCols=["zip", "cuisine", "price"], labelCol="rating").fit(ratings)
-    >>> model.transform(restaurants)  # adds "prediction"
+    Each combination is a cell. The estimate of a cell with few rows or none is shrunk toward what
+    the main effects and interactions predict for it, which is known as partial pooling.
+    ``fit(dataset)`` takes a Spark DataFrame and returns a ``HanovaModel``.
 
-    ``explainParams()`` describes every param.
+    Every param is a keyword argument. It also has a getter and a setter, such as ``getMaxOrder``
+    and ``setMaxOrder``.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> from hanova_spark import Hanova
+    >>> ratings = spark.createDataFrame(
+    ...     [("Paris", "thai", 5), ("Paris", "thai", 4), ("Paris", "pizza", 3),
+    ...      ("Paris", "pizza", 4), ("Rome", "thai", 4), ("Rome", "thai", 3),
+    ...      ("Rome", "pizza", 2), ("Rome", "pizza", 3), ("Oslo", "thai", 2), ("Oslo", "thai", 1)],
+    ...     ["city", "cuisine", "rating"],
+    ... )
+    >>> model = Hanova(factorCols=["city", "cuisine"], labelCol="rating").fit(ratings)
+    >>> model.transform(ratings).columns
+    ['city', 'cuisine', 'rating', 'prediction']
     """
 
     __module__ = "hanova_spark"  # a saved pipeline names its stages by this path
@@ -50,3 +69,6 @@ class Hanova(
         fitted._resetUid(self.uid)
         fitted._fit_again = partial(fit, table, options)
         return self._copyValues(fitted)
+
+
+document_params(Hanova, HANOVA_PARAMS)

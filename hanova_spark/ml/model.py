@@ -19,18 +19,87 @@ from hanova_spark.report.notebook import notebook_summary
 
 
 class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
-    """A fitted model. Get one from ``Hanova.fit`` or ``HanovaModel.load``."""
+    """A fitted model, which estimates the mean of any cell.
+
+    Get one from ``Hanova.fit`` or ``HanovaModel.load(path)``, and do not call the constructor.
+    ``transform(dataset)`` returns the DataFrame with ``predictionCol`` added. ``save(path)`` writes
+    a folder that the command line and the scikit-learn regressor can also read.
+
+    The model has the params of ``Hanova``. Those that shape the output, such as ``predictionCol``
+    and ``interval``, can be changed after the fit. ``factorCols`` and ``unitCol`` cannot.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> from hanova_spark import Hanova
+    >>> ratings = spark.createDataFrame(
+    ...     [("Paris", "thai", 5), ("Paris", "thai", 4), ("Paris", "pizza", 3),
+    ...      ("Paris", "pizza", 4), ("Rome", "thai", 4), ("Rome", "thai", 3),
+    ...      ("Rome", "pizza", 2), ("Rome", "pizza", 3), ("Oslo", "thai", 2), ("Oslo", "thai", 1)],
+    ...     ["city", "cuisine", "rating"],
+    ... )
+    >>> model = Hanova(factorCols=["city", "cuisine"], labelCol="rating").fit(ratings)
+
+    No pizza was rated in Oslo, but that cell still has an estimate.
+
+    >>> new = spark.createDataFrame([("Oslo", "pizza")], ["city", "cuisine"])
+    >>> round(model.transform(new).first().prediction, 1)
+    0.8
+    """
 
     __module__ = "hanova_spark"  # a saved pipeline names its stages by this path
     _saved_params = tuple(OUTPUT_PARAMS)
 
     def explain(self, dataset: DataFrame, prefix: str = "") -> DataFrame:
-        """``transform``, plus each level's running estimate and each term's contribution."""
+        """Predict each row, and show the effects that make up its prediction.
+
+        Parameters
+        ----------
+        dataset : pyspark.sql.DataFrame
+            The rows to predict. They must have the factor columns.
+        prefix : str, default=""
+            Text to put before the names of the explaining columns, in case a name is taken.
+
+        Returns
+        -------
+        pyspark.sql.DataFrame
+            The output of ``transform``, with more columns. ``estimate_0`` is the grand mean, and
+            ``estimate_k`` is the estimate after the terms of order k. The effect columns add to
+            ``estimate_0`` to give the prediction. ``data_order`` is the highest order of
+            interaction at which the fit had data for the row.
+
+        Examples
+        --------
+        >>> [name for name in model.explain(new).columns if name.startswith("effect")]
+        ['effect_city', 'effect_cuisine', 'effect_city:cuisine']
+        """
         return self._predict(dataset, prefix)
 
     @naming_params()
     def evaluate(self, dataset: DataFrame) -> dict[str, Any]:
-        """RMSE and MAE, as ``hanova evaluate --json`` prints them."""
+        """Measure the model's errors on rows whose response is known.
+
+        Parameters
+        ----------
+        dataset : pyspark.sql.DataFrame
+            Rows with the factor columns and ``labelCol``, ideally ones that the fit has not seen.
+            The fit's weight and frequency columns are used if they are present.
+
+        Returns
+        -------
+        dict
+            What ``hanova evaluate --json`` prints. ``rmse`` is the root mean squared error, and
+            ``mae`` is the mean absolute error. ``baselines`` has the errors of the grand mean and
+            of raw cell means. ``levels`` has the errors after each order of interaction, and
+            ``by_cell_data`` splits them by how much data the row's cell had in the fit.
+
+        Examples
+        --------
+        >>> errors = model.evaluate(ratings)
+        >>> errors["rmse"] < errors["baselines"]["grand_mean"]["rmse"]
+        True
+        """
         return evaluate(self._model, self._table(dataset), self.getOrDefault("labelCol"))
 
     @naming_params()
@@ -45,14 +114,61 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         interval: float | None = None,
         intervalFor: str = "mean",
     ) -> DataFrame:
-        """The estimate, raw mean and weight for each value of ``by``, highest estimate first."""
+        """Rank the levels of some factors by their estimated mean.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The factors whose levels, or combinations of levels, are ranked.
+        where : dict, optional
+            Use only the cells with these levels, such as ``{"city": "Paris"}``.
+        complete : bool, default=False
+            Also list the combinations of ``by`` that have no data.
+        maxRows : int, default=10_000_000
+            Refuse a complete table with more rows than this.
+        prefix : str, default=""
+            Text to put before the name of each column that is not a factor.
+        interval : float, optional
+            Add ``std_error``, ``lower`` and ``upper`` for an interval with this coverage, such as
+            0.9. The model must have been fitted with ``method="reml"``.
+        intervalFor : {"mean", "observation"}, default="mean"
+            Whether the interval is for the mean or for the response of one new row.
+
+        Returns
+        -------
+        pyspark.sql.DataFrame
+            One row for each combination, with the highest estimate first. ``estimate`` is the
+            weighted mean of the fitted cells, ``raw_mean`` is the weighted mean of their rows,
+            and ``weight`` is the total weight of those rows.
+
+        Examples
+        --------
+        >>> [row.city for row in model.table("city", where={"cuisine": "thai"}).collect()]
+        ['Paris', 'Rome', 'Oslo']
+        """
         model = self._model.moved_to(SparkFrame(self._spark.range(0)))
         by = [by] if isinstance(by, str) else by
         asked = Interval.parse(interval, intervalFor)
         return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix, asked))
 
     def report(self, test: DataFrame | None = None) -> Report:
-        """The charts of ``hanova report``, with the errors on ``test`` if it is given."""
+        """Draw the model as the charts of ``hanova report``. This needs plotly.
+
+        Parameters
+        ----------
+        test : pyspark.sql.DataFrame, optional
+            Rows that the fit has not seen. If they are given, one chart shows the errors on them.
+
+        Returns
+        -------
+        Report
+            The charts. ``save(path)`` writes them as one HTML file, and a notebook shows them.
+
+        Examples
+        --------
+        >>> "shrinkage" in model.report().charts
+        True
+        """
         errors = None if test is None else lambda: self.evaluate(test)
         return build_report(self._model, errors, self._spark)
 

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 from pyspark.ml.param import Param, Params, TypeConverters
 
 from hanova_spark.core import parsers
-from hanova_spark.core.errors import naming_arguments, suggest
+from hanova_spark.core.errors import naming_arguments, spelled, suggest
 from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.options.docstrings import list_parameters
 from hanova_spark.core.options.option import Option
 from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.parsers import json_safe
@@ -46,7 +48,9 @@ def _column(doc: str, default: str | None) -> Option:
 
 OUTPUT_PARAMS = {
     "predictionCol": _column("the column of predictions", "prediction"),
-    "cellWeightCol": _column("if set, a column for the weight of each row's cell in the fit", None),
+    "cellWeightCol": _column(
+        "if set, a column for the weight that each row's cell had in the fit", None
+    ),
     "interval": INTERVAL,
     "intervalFor": INTERVAL_FOR,
     "stdErrorCol": _column("with an interval, the column of standard errors", "std_error"),
@@ -59,6 +63,7 @@ ENCODER_PARAMS = {
     "groupCol": _column("if set, rows that agree on this column share a fold", None),
 }
 _CHECKPOINT = _column("if set, a folder from which an interrupted fit resumes", None)
+HANOVA_PARAMS = OUTPUT_PARAMS | {"checkpointDir": _CHECKPOINT}
 
 _FLAGGED = PARAM_OPTIONS | OUTPUT_PARAMS | ENCODER_PARAMS
 naming_params = partial(
@@ -81,6 +86,24 @@ class FitParams(Params):
         self._setDefault(labelCol="label", factorCols=None)
 
     def setParams(self, **params: Any) -> Self:
+        """Set several params at once.
+
+        Parameters
+        ----------
+        **params
+            The new values, under the names that ``explainParams()`` lists.
+
+        Returns
+        -------
+        self
+            This stage.
+
+        Examples
+        --------
+        >>> from hanova_spark import Hanova
+        >>> Hanova().setParams(maxOrder=1, method="reml").getMaxOrder()
+        1
+        """
         for name in params:
             if name not in (known := [param.name for param in self.params]):
                 raise TypeError(f"There is no param {name!r}. {suggest(name, known)}")
@@ -110,13 +133,23 @@ def _convert(option: Option, value: Any) -> Any:
     return json_safe(option.parse(value))
 
 
+@naming_params()
+def document_params(stage: type[FitParams], own: Mapping[str, Option]) -> None:
+    """List the params of a fit, and then the stage's own, in its docstring."""
+    label = replace(PARAM_OPTIONS["labelCol"], default="label")
+    list_parameters(stage, {**PARAM_OPTIONS, "labelCol": label, **own})
+
+
+@naming_params()
 def _declare(owner: type[FitParams], options: Mapping[str, Option]) -> None:
     owner._defaults = {name: option.default for name, option in options.items()}
     for name, option in options.items():
         convert = partial(_convert, option) if option.name else TypeConverters.toString
-        setattr(owner, name, Param(Params._dummy(), name, option.help, convert))
+        text = spelled(option.help)
+        setattr(owner, name, Param(Params._dummy(), name, text, convert))
+        docs = {"get": f"Return {name}", "set": f"Set {name} to ``value`` and return the stage"}
         for verb, method in zip(("get", "set"), _accessors(name, option), strict=True):
-            method.__doc__ = option.help
+            method.__doc__ = f"{docs[verb]}.\n\n{name}: {text}."
             setattr(owner, verb + _capitalised(name), method)
 
 
@@ -133,5 +166,5 @@ def _accessors(name: str, option: Option) -> tuple[Callable[..., Any], Callable[
 
 
 _declare(FitParams, PARAM_OPTIONS)
-_declare(HanovaParams, OUTPUT_PARAMS | {"checkpointDir": _CHECKPOINT})
+_declare(HanovaParams, HANOVA_PARAMS)
 _declare(EncoderParams, ENCODER_PARAMS)

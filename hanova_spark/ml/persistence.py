@@ -35,14 +35,53 @@ class FittedStage(SparkModel, FitParams, MLWritable):
 
     @property
     def summary(self) -> dict[str, Any]:
-        """What ``hanova show --json`` prints: penalties, variances and convergence."""
+        """A description of the fit, with its options, penalties, variances and convergence.
+
+        Returns
+        -------
+        dict
+            What ``hanova show --json`` prints.
+
+        Examples
+        --------
+        >>> model.summary["rows"], model.summary["cells"], model.summary["converged"]
+        (10, 5, True)
+        """
         return self._model.summary.to_json()
 
     def write(self) -> MLWriter:
+        """Return a writer that saves this model to a folder.
+
+        Returns
+        -------
+        pyspark.ml.util.MLWriter
+            Its ``save(path)`` refuses a folder that holds a model, unless ``overwrite()`` was
+            called first. Overwriting adds a version to the folder and deletes nothing.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> model.write().overwrite().save(tempfile.mkdtemp())
+        """
         return _Writer(self)
 
     @classmethod
     def read(cls) -> MLReader[Any]:
+        """Return a reader of saved models. ``load(path)`` is short for ``read().load(path)``.
+
+        Returns
+        -------
+        pyspark.ml.util.MLReader
+            Its ``load(path)`` opens the latest version, whichever interface saved it.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> folder = tempfile.mkdtemp()
+        >>> model.save(folder)
+        >>> type(model).read().load(folder).getFactorCols()
+        ['city', 'cuisine']
+        """
         return _Reader(cls)
 
     def _replace_lost_tables(self) -> None:

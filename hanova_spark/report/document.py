@@ -26,7 +26,26 @@ OLDEST_PLOTLY = 6
 
 
 class Report:
-    """A model's charts. Get one from ``model.report()``; a notebook shows it as a page."""
+    """The charts of a fitted model.
+
+    Get one from ``HanovaRegressor.report`` or ``HanovaModel.report``, and do not call the
+    constructor. A notebook shows a report as a whole page.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> import pandas as pd
+    >>> from hanova_spark.sklearn import HanovaRegressor
+    >>> X = pd.DataFrame({
+    ...     "city": ["Paris"] * 4 + ["Rome"] * 4 + ["Oslo"] * 2,
+    ...     "cuisine": ["thai", "thai", "pizza", "pizza"] * 2 + ["thai", "thai"],
+    ... })
+    >>> y = [5, 4, 3, 4, 4, 3, 2, 3, 2, 1]
+    >>> report = HanovaRegressor().fit(X, y).report()
+    >>> "levels:city" in report.charts
+    True
+    """
 
     def __init__(
         self, summary: Summary, sections: Sequence[Section], spark: SparkSession | None
@@ -35,11 +54,34 @@ class Report:
 
     @property
     def charts(self) -> dict[str, Figure]:
-        """Each chart as a plotly figure, by name, in the order of the page."""
+        """The charts by name, in the order of the page.
+
+        Returns
+        -------
+        dict of str to plotly.graph_objects.Figure
+            A change that you make to a figure shows in the saved page.
+
+        Examples
+        --------
+        >>> figure = report.charts["shrinkage"].update_xaxes(title_text="Stars")
+        """
         return {chart.name: chart.figure for section in self._sections for chart in section.charts}
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML file that works offline. It replaces an earlier one only when complete."""
+        """Write the report as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The file, whose name must end in ``.html``. An earlier file is replaced only when the
+            new one is complete. A plain path is on this machine. The report of a ``HanovaModel``
+            can also be written to a URI, except over Spark Connect.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> report.save(f"{tempfile.mkdtemp()}/report.html")
+        """
         path = os.fspath(path)
         spark = None if is_local_path(path) else self._spark
         check_target(path, spark)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
@@ -15,6 +16,8 @@ from sklearn.utils import validation
 
 from hanova_spark.core.errors import HanovaError, naming_arguments
 from hanova_spark.core.options import OPTIONS, Options
+from hanova_spark.core.options.docstrings import list_parameters
+from hanova_spark.core.options.option import Option
 from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.table import Table, casefolded
 from hanova_spark.frames.local.frame import local_table, to_arrow_table
@@ -136,6 +139,14 @@ class HanovaEstimator(BaseEstimator):
             names = list(getattr(self, "feature_names_in_", [*options.factors, options.roles.unit]))
         values = X.iloc if isinstance(X, pd.DataFrame) else X
         return {names[i]: values[:, i] for i in range(X.shape[1])}
+
+
+@naming_parameters()
+def document_arguments(estimator: type[HanovaEstimator], *own: Option) -> None:
+    """List the constructor's arguments in its docstring. ``own`` are not options of a fit."""
+    options = OPTIONS | {option.name: option for option in own}
+    defaults = estimator._defaults().items()
+    list_parameters(estimator, {name: replace(options[name], default=v) for name, v in defaults})
 
 
 def to_pandas(data: Any) -> Any:

@@ -28,6 +28,7 @@ from hanova_spark.sklearn.base import (
     add_column,
     as_label_column,
     as_table,
+    document_arguments,
     naming_parameters,
 )
 
@@ -37,12 +38,55 @@ OUTPUT_NAME = Option(
 
 
 class HanovaEncoder(TransformerMixin, HanovaEstimator):
-    """Encodes the combination of X's columns as one number: its estimated mean of y.
+    """Target encoding: replace the combination of X's columns by its estimated mean of y.
 
-    ``fit_transform``, which a ``Pipeline`` calls, encodes each row out of fold. ``transform`` uses
-    the model of all rows, so it is for new ones. To keep groups in one fold, name their column of X
-    as ``group``, which is then no factor, or pass ``groups``. ``frequency`` names a column of X
-    too, and a row's copies share its fold. ``output_name`` is the name of the one output column.
+    For a rare or new combination, the encoding relies on the main effects and lower interactions.
+
+    Use ``fit_transform`` for training rows, as a ``Pipeline`` does. It encodes each row by a model
+    of the other folds, so the row's own y cannot leak into its encoding. Use ``transform`` for new
+    rows only.
+
+    ``group`` and ``frequency`` name columns of X that are not factors. A row with a frequency goes
+    into one fold with all its copies.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    summary_ : dict
+        What ``hanova show --json`` prints: the options, penalties, variances and convergence.
+    lambdas_ : list of float
+        The penalty of each order of interaction.
+    cell_lambda_ : float
+        The penalty of the cell step. It is infinite if that step was skipped.
+    n_iter_ : int
+        The number of iterations, summed over the orders.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        The names of the columns of X, if it had names.
+
+    Notes
+    -----
+    ``max_order`` is lowered to the number of factors if it is larger. When it is left at 2,
+    ``terms`` or a list of ``lambdas`` decides the order instead.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> import pandas as pd
+    >>> from hanova_spark.sklearn import HanovaEncoder
+    >>> X = pd.DataFrame({
+    ...     "city": ["Paris"] * 4 + ["Rome"] * 4 + ["Oslo"] * 2,
+    ...     "cuisine": ["thai", "thai", "pizza", "pizza"] * 2 + ["thai", "thai"],
+    ... })
+    >>> y = [5, 4, 3, 4, 4, 3, 2, 3, 2, 1]
+    >>> encoder = HanovaEncoder()
+    >>> encoder.fit_transform(X, y).shape
+    (10, 1)
     """
 
     __module__ = "hanova_spark.sklearn"
@@ -68,7 +112,31 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
 
     @naming_parameters()
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """``groups`` matters only to ``fit_transform``."""
+        """Fit the model of all rows, which ``transform`` uses.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns)
+            The factors. A DataFrame may come from pandas or polars. The columns of an array are
+            named ``x0``, ``x1`` and so on.
+        y : array-like of shape (n_rows,)
+            The numeric response. Rows of X and y are matched by position, not by index.
+        sample_weight : array-like of shape (n_rows,), optional
+            How precise each row is, such as the count behind a mean. For a count of identical
+            rows, use ``frequency`` instead.
+        groups : array-like of shape (n_rows,), optional
+            It is ignored here, because only ``fit_transform`` uses folds.
+
+        Returns
+        -------
+        self
+            The fitted encoder.
+
+        Examples
+        --------
+        >>> HanovaEncoder().fit(X, y).summary_["cells"]
+        5
+        """
         self._fit(X, y, sample_weight)
         return self
 
@@ -76,6 +144,31 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
     def fit_transform(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
     ) -> Floats:
+        """Fit the encoder, and encode each training row by a model of the other folds.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns)
+            The factors. A DataFrame may come from pandas or polars. The columns of an array are
+            named ``x0``, ``x1`` and so on.
+        y : array-like of shape (n_rows,)
+            The numeric response. Rows of X and y are matched by position, not by index.
+        sample_weight : array-like of shape (n_rows,), optional
+            How precise each row is, such as the count behind a mean. For a count of identical
+            rows, use ``frequency`` instead.
+        groups : array-like of shape (n_rows,), optional
+            Rows with the same value share a fold. Give this or ``group``, but not both.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 1)
+            The encodings, in the order of X.
+
+        Examples
+        --------
+        >>> HanovaEncoder().fit_transform(X, y, groups=[1, 2, 3, 4, 5] * 2).shape
+        (10, 1)
+        """
         if groups is not None and self.group is not None:
             raise HanovaError("Give the groups as the column `group` or as `groups`, not both.")
         table, options = self._fit(X, y, sample_weight)
@@ -99,10 +192,47 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         return to_arrow_table(in_order)[name].to_numpy()[:, None].copy()
 
     def transform(self, X: Any) -> Floats:
+        """Encode new rows by the model of all training rows.
+
+        Do not train on the result for the training rows, because it has seen their y.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns)
+            Rows with the factors of the fit. They may hold levels that the fit never saw.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, 1)
+            The encodings.
+
+        Examples
+        --------
+        >>> new = pd.DataFrame({"city": ["Oslo"], "cuisine": ["pizza"]})
+        >>> encoder.transform(new).round(1)
+        array([[0.8]])
+        """
         return self._predict(self._columns(X), ["prediction"])[0].to_numpy()[:, None].copy()
 
     @naming_parameters()
     def get_feature_names_out(self, input_features: Any = None) -> Any:
+        """Return the name of the one output column.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            If given, these must be the names of the columns that were fitted.
+
+        Returns
+        -------
+        ndarray of str
+            An array that holds ``output_name``.
+
+        Examples
+        --------
+        >>> encoder.get_feature_names_out().tolist()
+        ['encoded']
+        """
         validation.check_is_fitted(self)
         validation._check_feature_names_in(self, input_features)
         return np.array([OUTPUT_NAME.parse(self.output_name)], object)
@@ -124,3 +254,11 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         self._adopt(fit(table, options))
         warn_if_unconverged(self._model.summary)
         return table, options
+
+
+document_arguments(
+    HanovaEncoder,
+    NUM_FOLDS,
+    OUTPUT_NAME,
+    Option("group", None, parsers.name, "COLUMN", "rows that agree on this column share a fold"),
+)

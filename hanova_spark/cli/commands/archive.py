@@ -22,7 +22,11 @@ from hanova_spark.core.options.option import Option
 log = logging.getLogger(__name__)
 
 USAGE = "[--output FILE]"
-ARGUMENTS = {"arguments": (Option("output", "hanova_spark.zip", parsers.name, "FILE", "the zip"),)}
+ARGUMENTS = {
+    "arguments": (
+        Option("output", "hanova_spark.zip", parsers.name, "FILE", "the zip file to write"),
+    )
+}
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:

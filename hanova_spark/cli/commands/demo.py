@@ -30,7 +30,13 @@ FACTORS = ["carrier", "dest", "month", "hour"]
 USAGE = "[--export DIR]"
 ARGUMENTS = {
     "arguments": (
-        Option("export", None, parsers.name, "DIR", "only write train.csv and test.csv here"),
+        Option(
+            "export",
+            None,
+            parsers.name,
+            "DIR",
+            "write train.csv and test.csv here, and fit nothing",
+        ),
     )
 }
 

@@ -1,7 +1,8 @@
 """Measure a model's errors on rows whose response is known.
 
-RMSE and MAE after each level, beside the grand mean and raw cell means, and split by how much data
-the row's cell had in the fit. Use rows that the fit has not seen:
+It prints the root mean squared error (RMSE) and the mean absolute error (MAE) after each order of
+interaction, and compares them with those of the grand mean and of raw cell means. It also splits
+the RMSE by how much data the row's cell had in the fit. Use rows that the fit has not seen:
 
     hanova evaluate held_out.csv --model model
 """

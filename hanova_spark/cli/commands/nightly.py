@@ -30,7 +30,13 @@ PATHS = (
     Option("holdout", REQUIRED, parsers.name, "PATH", "trusted rows that no batch contains"),
     Option("to_score", REQUIRED, parsers.name, "PATH", "the rows to predict"),
     Option("scores", REQUIRED, parsers.name, "PATH", "where their predictions go"),
-    Option("work", REQUIRED, parsers.name, "DIR", "for candidates, checkpoints and summaries"),
+    Option(
+        "work",
+        REQUIRED,
+        parsers.name,
+        "DIR",
+        "the folder for candidates, checkpoints and summaries",
+    ),
     MODEL,
 )
 USAGE = "STEP --conf FILE --date YYYY-MM-DD"
@@ -44,13 +50,19 @@ ARGUMENTS = {
     ),
     "reading": READING,
     "the checks": (
-        Option("min_rows", 1, parsers.whole(1), "N", "the fewest usable rows in a batch"),
+        Option(
+            "min_rows",
+            1,
+            parsers.whole(1),
+            "N",
+            "stop if the batch has fewer usable rows than this",
+        ),
         Option(
             "max_rmse_ratio",
             1.02,
             parsers.positive,
             "R",
-            "the most that the candidate's held-out RMSE may be, over the published model's",
+            "the candidate passes if its held-out RMSE is at most R times the published model's",
         ),
     ),
     "the first fit": tuple(OPTIONS.values()),

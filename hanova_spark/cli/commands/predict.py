@@ -35,8 +35,12 @@ OUTPUT = Option(
     "PATH",
     "a .csv (one file, in input order), .parquet, .jsonl or .orc; or a new table:NAME",
 )
-ENGINE = replace(OPTIONS["engine"], help="memory works in this process; blocks and sql, on Spark")
-EXPLAIN = switch("explain", "add each level's running estimate and each term's contribution")
+ENGINE = replace(
+    OPTIONS["engine"], help="memory works in this process, and blocks and sql work on Spark"
+)
+EXPLAIN = switch(
+    "explain", "add the estimate after each order of interaction, and the effect of each term"
+)
 USAGE = "INPUT --model DIR --output PATH [options]"
 ARGUMENTS = {
     "files": (INPUT, MODEL, VERSION),

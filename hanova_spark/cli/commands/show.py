@@ -1,4 +1,4 @@
-"""Describe a model: its penalties, its variances and how each level converged.
+"""Describe a model: its penalties, its variances and whether the fit converged.
 
 hanova show --model model --json
 """

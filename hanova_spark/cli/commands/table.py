@@ -38,16 +38,24 @@ ARGUMENTS = {
     "the question": (
         MODEL,
         VERSION,
-        Option("by", REQUIRED, parsers.names, "A,B", "the factors to rank"),
+        Option("by", REQUIRED, parsers.names, "A,B", "the factors whose levels are ranked"),
         WHERE,
         switch("complete", "list every combination of their known levels, empty ones included"),
-        Option("max_rows", MAX_GRID_ROWS, parsers.whole(1), "N", "refuse a larger complete table"),
+        Option(
+            "max_rows",
+            MAX_GRID_ROWS,
+            parsers.whole(1),
+            "N",
+            "refuse a complete table with more rows than this",
+        ),
         INTERVAL,
         INTERVAL_FOR,
     ),
     "output": (
         replace(
-            OUTPUT, default=None, help="write a .csv, .parquet, .jsonl or .orc, not the screen"
+            OUTPUT,
+            default=None,
+            help="write the table to this .csv, .parquet, .jsonl or .orc instead of printing it",
         ),
         OUTPUT_PREFIX,
         NO_FORMULA_GUARD,

@@ -10,12 +10,13 @@ INTERVAL = Option(
     None,
     parsers.fraction,
     "0.9",
-    "add std_error, lower and upper at this level; needs a model fitted with --method reml",
+    "add a standard error and the bounds of an interval with this coverage, such as 0.9; "
+    "the model must have been fitted with --method reml",
 )
 INTERVAL_FOR = Option(
     "interval_for",
     "mean",
     parsers.one_of("mean", "observation"),
     "mean|observation",
-    "whether the interval is for the mean or for one new row",
+    "whether the interval is for the mean or for the response of one new row",
 )

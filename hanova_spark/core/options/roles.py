@@ -20,26 +20,42 @@ def _factors(value: Any) -> Factors:
 @dataclass(frozen=True)
 class Roles:
     factors: Factors = option(
-        Factors(), _factors, "A,B,C", "the columns whose combinations are the cells"
+        Factors(),
+        _factors,
+        "A,B,C",
+        "the categorical columns; each combination of their levels is a cell",
     )
-    response: str = option("", parsers.name, "COLUMN", "the numeric column to estimate")
+    response: str = option("", parsers.name, "COLUMN", "the numeric column whose mean is estimated")
     weight: str | None = option(
-        None, parsers.name, "COLUMN", "each row's weight, such as the count behind a mean"
+        None,
+        parsers.name,
+        "COLUMN",
+        "the column that says how precise each row is, such as the count behind a mean",
     )
     frequency: str | None = option(
-        None, parsers.name, "COLUMN", "the number of identical rows that each row stands for"
+        None,
+        parsers.name,
+        "COLUMN",
+        "the column that says how many identical rows each row stands for",
     )
     variance: str | None = option(
         None,
         parsers.name,
         "COLUMN",
-        "for rows that are means with counts as weights: the sample variance behind each",
+        "the column of sample variances, if each row is a mean and --weight is its count",
     )
     unit: str | None = option(
-        None, parsers.name, "COLUMN", "the id of the unit, such as a restaurant, within the cell"
+        None,
+        parsers.name,
+        "COLUMN",
+        "the column that identifies units within a cell, such as restaurants; each unit then "
+        "gets an estimate of its own",
     )
     rating_variance_column: str | None = option(
-        None, parsers.name, "COLUMN", "each unit's own rating variance, where it differs by unit"
+        None,
+        parsers.name,
+        "COLUMN",
+        "with --unit, the column that holds the known variance of each unit's rows",
     )
 
     def label_sources(self, with_unit: bool = True) -> dict[str, str]:

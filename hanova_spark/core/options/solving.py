@@ -16,11 +16,28 @@ class SolverSettings:
         "cg",
         parsers.one_of("cg", "backfit"),
         "cg|backfit",
-        "conjugate gradients, or the paper's update one block after another",
+        "how the equations are solved: cg is conjugate gradients, and backfit is the paper's "
+        "update of one term after another",
     )
     engine: str = option(
-        "auto", parsers.one_of(*ENGINES), "|".join(ENGINES), "where the cells live during the fit"
+        "auto",
+        parsers.one_of(*ENGINES),
+        "|".join(ENGINES),
+        "where the fit runs: memory is this process, blocks and sql are on Spark, and auto "
+        "chooses by the size of the table",
     )
-    tol: float = option(1e-6, parsers.fraction, "T", "the relative residual at which a level stops")
-    max_iter: int = option(5000, parsers.whole(1), "N", "the most iterations for one level")
-    seed: int = option(0, parsers.whole(0), "S", "seeds the rank probes, the folds and the draws")
+    tol: float = option(
+        1e-6,
+        parsers.fraction,
+        "T",
+        "the tolerance; a solve stops when its relative residual is this small",
+    )
+    max_iter: int = option(
+        5000, parsers.whole(1), "N", "the largest number of iterations that one solve may take"
+    )
+    seed: int = option(
+        0,
+        parsers.whole(0),
+        "S",
+        "the seed of everything random: the folds, the simulations and the estimates of rank",
+    )

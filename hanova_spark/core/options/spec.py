@@ -22,64 +22,83 @@ class ModelSpec:
         None,
         parsers.non_negative,
         "V",
-        "the variance of a row of weight 1 (default: estimated within cells)",
+        "the variance of a row of weight 1 around its cell's mean (default: estimated from "
+        "the cells that have several rows)",
     )
     weight_power: float = option(
         1.0,
         parsers.number("a number from 0 to 1", lambda power: 0 <= power <= 1),
         "P",
-        "weigh each cell by its weight to this power; 0.5 is the square root",
+        "raise each cell's weight to this power, from 0 to 1; 0.5 takes the square root",
     )
     unit_variance: float | None = option(
         None,
         parsers.non_negative,
         "V",
-        "the variance between the units of a cell (default: estimated)",
+        "with --unit, the variance between the units of one cell (default: estimated)",
     )
     rating_variance: float | None = option(
-        None, parsers.positive, "V", "the variance of ratings within a unit (default: estimated)"
+        None,
+        parsers.positive,
+        "V",
+        "with --unit, the variance between the rows of one unit (default: estimated)",
     )
     max_order: int | None = option(
         None,
         parsers.whole(1),
         "K",
-        "the highest order of interaction (default: the number of penalties given, else 2)",
+        "the highest order of interaction: 1 fits main effects, and 2 adds pairs of factors "
+        "(default: the number of penalties in --lambdas, or else 2)",
     )
     terms: tuple[str, ...] | None = option(
-        None, parsers.names, "A,B,A:B", "fit only these terms (default: all, up to the order)"
+        None,
+        parsers.names,
+        "A,B,A:B",
+        "fit only these main effects and interactions, where a:b is the interaction of a and "
+        "b (default: every term up to --max-order)",
     )
     lambdas: str | tuple[float, ...] = option(
         "auto",
         parsers.word_or(("auto", "cv", "paper"), parsers.penalties),
         "auto|cv|paper|1,5,inf",
-        "each level's penalty: estimated, cross-validated, by the paper's unweighted formula, "
-        "or given; inf skips a level",
+        "the penalty that shrinks each order of interaction: auto estimates the penalties, cv "
+        "cross-validates them, and paper uses the paper's unweighted formula; or give one "
+        "number for each order, where inf skips that order",
     )
     cell_lambda: str | float = option(
         "auto",
         parsers.word_or(("auto",), parsers.penalty),
         "auto|20|inf",
-        "the penalty of the last step, which moves each cell toward its own mean; inf skips it",
+        "the penalty of the last step, which moves each cell's estimate toward its raw mean; "
+        "inf skips that step",
     )
-    lambda_max: float | None = option(None, parsers.penalty, "X", "cap the automatic penalties")
+    lambda_max: float | None = option(
+        None, parsers.penalty, "X", "an upper limit on the automatic penalties"
+    )
     half_life: float | None = option(
         None,
         parsers.number("a positive number, or inf", lambda age: age > 0),
         "H",
-        "updates halve the weight of data this old, in days with --date and else in batches",
+        "the age at which an update halves the weight of old data; it is counted in days if "
+        "the batches have a --date, and otherwise in batches",
     )
-    folds: int = option(5, parsers.whole(2, 20), "N", "the number of folds for cross-validation")
+    folds: int = option(
+        5, parsers.whole(2, 20), "N", "the number of cross-validation folds, when --lambdas is cv"
+    )
     method: str = option(
         "hanova",
         parsers.one_of("hanova", "reml"),
         "hanova|reml",
-        "the paper's levels, or all terms at once with a variance each, which gives intervals",
+        "how the model is fitted: hanova is the paper's method, which fits one order of "
+        "interaction after another; reml fits a mixed model by restricted maximum likelihood, "
+        "with a variance for each term, and can give intervals",
     )
     draws: int | None = option(
         None,
         parsers.whole(0, 1000),
         "N",
-        "for reml's intervals, store N draws of each effect's error (default: 16 to 64, by size)",
+        "with --method reml, how many random draws of each effect's error are stored for "
+        "intervals; 0 stores none (default: 16 to 64, or exact errors for a small table)",
     )
 
     @cached_property
