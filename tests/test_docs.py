@@ -80,7 +80,7 @@ def test_shown_output_must_be_whole_lines_in_order():
 def test_examples(page, tmp_path, monkeypatch, request, hanova):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    if page in ("docs/python.md", "docs/lme4.md"):
+    if page == "docs/python.md":
         hanova("demo", "--export", "data")
     printed, ran = "", 0
     for language, code in blocks(page):
