@@ -73,7 +73,7 @@ def penalties(value: Any) -> tuple[float, ...]:
     try:
         return tuple(penalty(item) for item in _items(value))
     except ValueError:
-        raise ValueError("one number (0 or more, or inf) for each level, such as 1,5") from None
+        raise ValueError("one number (0 or more, or inf) for each order, such as 1,5") from None
 
 
 def day(value: Any) -> date:

@@ -63,7 +63,7 @@ def choose_penalties(
     notes = list(schedule.notes)
     if not spec.has_cell_step:
         if cell_lambda not in (None, INF):
-            notes.append("--cell-lambda is not used: the top level already has one effect a cell.")
+            notes.append("--cell-lambda is not used: the top order already has one effect a cell.")
         cell_lambda = INF
     elif cell_lambda is None and cells.noise_variance is None:
         notes.append(f"The cell step is skipped: {unknown_noise(cells)}.")

@@ -149,5 +149,5 @@ class ModelSpec:
         if given not in (None, self.order):
             raise HanovaError(
                 f"The model has {self.order} levels, but --lambdas gives {given}. "
-                "Give one penalty for each level; inf skips a level."
+                "Give one penalty for each order; inf skips an order."
             )
