@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from hanova_spark.core.errors import HanovaError
+from hanova_spark.model.storage.store import FORMAT_VERSION
 from tests.helpers import ABC, DATA, ROOT, example_rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
@@ -20,21 +21,24 @@ FOLDER = DATA / "pickles" / "format-2"
 ANSWERS = pd.read_csv(FOLDER / "answers.csv")
 
 
-def unpickled(name):
-    return pickle.loads(gzip.decompress((FOLDER / f"{name}.pickle.gz").read_bytes()))
+def unpickled(name, folder=FOLDER):
+    return pickle.loads(gzip.decompress((folder / f"{name}.pickle.gz").read_bytes()))
 
 
-def test_they_answer_as_they_did(tmp_path):
-    new = ANSWERS[ABC]
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_they_answer_as_they_did(tmp_path, version):
+    folder = FOLDER.with_name(f"format-{version}")
+    answers = pd.read_csv(folder / "answers.csv")
+    new, encoder = answers[ABC], unpickled("encoder", folder)
     for name in ("hanova", "reml"):
-        regressor = unpickled(name)
-        assert_allclose(regressor.explain(new).prediction, ANSWERS[name], rtol=1e-12)
-        assert regressor.evaluate(new, ANSWERS[name] + 2)["mae"] == pytest.approx(2)
+        regressor = unpickled(name, folder)
+        assert_allclose(regressor.explain(new).prediction, answers[name], rtol=1e-12)
+        assert regressor.evaluate(new, answers[name] + 2)["mae"] == pytest.approx(2)
         regressor.save(tmp_path / name)
-        assert_allclose(regressor.load(tmp_path / name).predict(new), ANSWERS[name], rtol=1e-12)
-    assert_allclose(unpickled("reml").predict_interval(new).upper, ANSWERS.upper, rtol=1e-12)
-    assert_allclose(unpickled("encoder").transform(new)[:, 0], ANSWERS.encoder, rtol=1e-12)
-    assert unpickled("encoder").get_feature_names_out().tolist() == ["encoded"]
+        assert_allclose(regressor.load(tmp_path / name).predict(new), answers[name], rtol=1e-12)
+    assert_allclose(regressor.predict_interval(new).upper, answers.upper, rtol=1e-12)
+    assert_allclose(encoder.transform(new)[:, 0], answers.encoder, rtol=1e-12)
+    assert encoder.get_feature_names_out().tolist() == ["encoded"]
 
 
 @pytest.mark.parametrize(
