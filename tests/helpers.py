@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pytest
 
 from hanova_spark.core.options import Options
 from hanova_spark.frames.local.frame import local_table, to_arrow_table
@@ -18,6 +19,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 EXAMPLE = DATA / "example"
 ABC = ["a", "b", "c"]
+SLOW_SQL = pytest.param("sql", marks=pytest.mark.integration)  # only .ci/run takes this engine
 
 
 @dataclass

@@ -223,7 +223,8 @@ def test_a_seed_fixes_the_result_on_every_engine(spark, monkeypatch, name):
     model = Runner(name, spark).fit(rows, **options)
     assert_same_fit(model, rows, options, 1e-9)
     other = Runner("memory").fit(rows, **options | {"seed": 8})
-    assert not np.allclose(variances_of(model), variances_of(other))
+    # On a table this small the variances are exact, so the seed moves only the draws.
+    assert not np.allclose(model.summary.reml.mean_errors, other.summary.reml.mean_errors)
 
 
 @pytest.mark.integration

@@ -71,6 +71,7 @@ def test_a_pipeline_that_an_earlier_release_saved(spark):
     )
 
 
+@pytest.mark.integration
 def test_inside_a_cross_validator(spark, rows, tmp_path):
     hanova = Hanova(**FIXED)
     grid = ParamGridBuilder().addGrid(hanova.lambdas, [[math.inf, math.inf], [1, 5]]).build()
