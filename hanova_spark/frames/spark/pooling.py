@@ -10,7 +10,7 @@ from pyspark.sql import types as T
 
 from hanova_spark.frames.spark.session import is_connect
 
-LARGE_BYTES = 16 * 2**20
+LARGE_BYTES = 2**20  # below this, pooling costs no more than asking whether it is needed
 FIRST_ROWS = 100_000
 
 # Equal values of these types have equal labels.
