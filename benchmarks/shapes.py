@@ -22,7 +22,7 @@ from benchmarks.harness import (
     start_spark,
 )
 from benchmarks.tables import with_response
-from hanova_spark.engines import blocks
+from hanova_spark.engines.blocks import planning
 
 PASSES = 6  # at each level; enough to time one
 
@@ -75,9 +75,9 @@ def skew() -> None:
         others = [rng.integers(0, levels, cells) for levels in (300, 300, 300)]
         return with_response([lead, *others], rng)
 
-    cores, blocks.cores = blocks.cores, lambda _: 8  # plan as for eight cores, to see eight tasks
+    cores, planning.cores = planning.cores, lambda _: 8  # to see eight tasks
     run = fit(on_disk("skew", table), spark(), engine="blocks", max_iter=2)
-    blocks.cores = cores
+    planning.cores = cores
     work = [task["taskMetrics"]["executorRunTime"] for task in last_pass(run)["tasks"].values()]
     record("skew", **run.figures(), tasks=len(work), largest_task_share=max(work) / sum(work))
 

@@ -1,3 +1,4 @@
+import shutil
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
@@ -69,6 +70,14 @@ def spark_settings(spark, settings):
     finally:
         for key, value in before.items():
             spark.conf.unset(key) if value is None else spark.conf.set(key, value)
+
+
+def delete_disk_copies(spark):
+    """What the blocks engine keeps on the executor's disk. Returns the folders that there were."""
+    folders = list(Path(spark.conf.get("spark.local.dir")).glob("*/hanova-*"))
+    for folder in folders:
+        shutil.rmtree(folder)
+    return folders
 
 
 def to_pandas(table):

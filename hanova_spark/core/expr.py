@@ -146,6 +146,20 @@ class Design:
         ids = tuple(self.ids)
         return Expr("term_sums", (values, self.term), ids, len(ids) * values.width, self)
 
+    def rebalanced(self, residual: Expr, variances: Sequence[float]) -> Expr:
+        """Rr: the best moves between margins and their children, given each term's variance.
+
+        Raising Paris, and lowering each (Paris, cuisine) as much, changes no cell. Only a ridge
+        decides that split, so dividing a residual by the diagonal barely moves it. Within one
+        margin's family, each term's margins pull by the sum of their residuals, give way by the
+        term's variance over their count, and move by  give · (pull − Σ give · pull / Σ give).
+        """
+        return Expr("rebalanced", (residual,), tuple(variances), residual.width, self)
+
+    def rebalanced_size(self, residual: Expr, variances: Sequence[float], plus: Expr) -> Expr:
+        """For use as a total only: r'Rr, plus the total of another expression."""
+        return Expr("rebalanced_size", (residual, plus), tuple(variances), residual.width, self)
+
 
 @dataclass(frozen=True)
 class Reduction:

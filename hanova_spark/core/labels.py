@@ -17,7 +17,8 @@ import numpy as np
 
 MISSING = ""
 
-SPACE = "[ \t\r\n\u00a0]"
+SPACES = " \t\r\n\u00a0"
+SPACE = f"[{SPACES}]"
 TRIM = f"^{SPACE}+|{SPACE}+$"
 _DATE, _TIME = "([0-9]{4}-[0-9]{2}-[0-9]{2})", "([0-9]{2}:[0-9]{2}:[0-9]{2})"
 

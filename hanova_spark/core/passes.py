@@ -18,7 +18,6 @@ _STEP = ContextVar("step", default="fit")
 # The methods of an engine that do work, and what to call that work.
 _PASSES = {
     "run": "pass",
-    "rebalance": "preconditioner",
     "apply": "dense solve",
     "gram": "Z'WZ",
     "margin_table": "table of margins",

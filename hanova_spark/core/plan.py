@@ -19,7 +19,7 @@ class Plan:
     terms: tuple[Term, ...]  # those that get coefficients
     designs: tuple[Design, ...]  # every one that the fit may use, to be indexed in advance
     width: int  # how many right-hand sides a fit of a large table solves at once
-    rebalances: bool = False  # whether it calls Engine.rebalance, which links all coefficients
+    rebalanced: Design | None = None  # the one, if any, on which it uses Design.rebalanced
 
     @property
     def labels(self) -> list[str]:

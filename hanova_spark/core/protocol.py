@@ -121,17 +121,8 @@ class Engine(Protocol):
         """Make at most one pass over the cells.
 
         Evaluate and store each of ``keep``, all on the margins of one design, and sum each column
-        of ``totals``. A margin sum must have been kept before ``Z @`` is applied to it. What is
-        kept is freed when no expression refers to it any more.
-        """
-
-    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
-        """The best moves between margins and their children, given each term's variance.
-
-        Raising Paris, and lowering each (Paris, cuisine) as much, changes no cell. Only a ridge
-        decides that split, so dividing a residual by the diagonal barely moves it. Within one
-        margin's family, each term's margins pull by the sum of their residuals, give way by the
-        term's variance over their count, and move by  give · (pull − Σ give · pull / Σ give).
+        of ``totals``. A margin sum must have been kept before ``Z @`` or ``rebalanced`` is
+        applied to it. What is kept is freed when no expression refers to it any more.
         """
 
     def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss
 from hanova_spark.core.digest import digest_sums
-from hanova_spark.core.expr import column, where
+from hanova_spark.core.expr import Expr, column, where
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.passes import named_pass
 from hanova_spark.core.protocol import Frame, RawPooling
 from hanova_spark.core.row_checks import RowCounts, check_rows, is_used, tallies
 from hanova_spark.core.table import Table
+from hanova_spark.core.terms import source_column
 
 
 @dataclass(frozen=True)
@@ -26,56 +27,89 @@ class Rows:
     digest: tuple[float, ...] = ()
 
 
-def read_rows(table: Table, roles: Roles, reused: bool = False) -> tuple[Frame, RowCounts]:
-    """Each row as a cell of its own. ``reused`` keeps them, so that they are read once."""
-    found = _read_each(table, roles, reused, with_digest=False)
+def read_rows(table: Table, roles: Roles) -> tuple[Frame, RowCounts]:
+    """Each row as a cell of its own."""
+    found = _read_each(table, roles, reused=False, with_digest=False)
     return found.frame, found.counts
 
 
-def read_for_fit(table: Table, roles: Roles, each_row: bool, with_digest: bool) -> Rows:
-    """Unless ``each_row`` is needed, rows are pooled as they are read."""
-    raw = list(dict.fromkeys(map(table.find, roles.label_sources().values())))
+def read_for_fit(
+    table: Table, roles: Roles, each_row: bool, with_digest: bool, by: Sequence[str] = ()
+) -> Rows:
+    """Unless ``each_row`` is needed, rows are pooled as they are read.
+
+    ``by`` names labels that the frame has already. They are kept, and keep their rows apart.
+    """
+    raw = [*dict.fromkeys(map(table.find, roles.label_sources().values())), *by]
     frame = table.frame
     if each_row or not (isinstance(frame, RawPooling) and frame.can_pool_raw(raw)):
-        return _read_each(table, roles, True, with_digest)
+        return _read_each(table, roles, True, with_digest, by)
     if frame.is_file_of_cells(raw):
-        return _read_each(table, roles, False, with_digest)
-    return _read_pooled(table, roles, raw, with_digest)
+        return _read_each(table, roles, False, with_digest, by)
+    return _read_pooled(table, roles, raw, with_digest, by)
 
 
-def _read_each(table: Table, roles: Roles, reused: bool, with_digest: bool) -> Rows:
+def unchecked_cells(table: Table, roles: Roles, with_labels: bool) -> tuple[Frame, list[str]]:
+    """For one aggregate that also checks the rows: each as a cell, with its tallies as columns.
+
+    A row that does not count has no statistics. Also returns the names of any further sums.
+    """
+    unchecked, _ = _with_numbers(table, roles, roles.label_sources() if with_labels else {})
+    unchecked = unchecked.assign(**tallies(roles), is_used=is_used(roles))
+    cells, sums = _as_cells(unchecked, roles)
+    used = {name: where(column("is_used"), column(name), math.nan) for name in (*STATISTICS, *sums)}
+    return cells.assign(**used), sums
+
+
+def checked(totals: Mapping[str, float], table: Table, roles: Roles) -> RowCounts:
+    """``totals`` has the sums of the tallies."""
+    return check_rows(totals, roles, table, _with_numbers(table, roles, {})[0])
+
+
+def _read_each(
+    table: Table, roles: Roles, reused: bool, with_digest: bool, by: Sequence[str] = ()
+) -> Rows:
     labels = roles.label_sources()
     unchecked, numbers = _with_numbers(table, roles, labels)
-    frame = unchecked.select(*labels, *numbers)
+    sources = {} if reused else _sources(table, labels)
+    frame = unchecked.assign(**sources).select(*labels, *by, *numbers, *sources)
     if reused:
         frame = frame.cached()
-    digest = digest_sums(frame.columns) if with_digest else {}
+    digest = digest_sums([*labels, *numbers]) if with_digest else {}
     with named_pass("check the rows", frame):
         totals = frame.totals(**tallies(roles), **digest)
     counts = check_rows(totals, roles, table, unchecked)
     cells, sums = _as_cells(frame.where(is_used(roles)), roles)
-    kept = [*labels, *STATISTICS, *sums, *["frequency"] * (roles.frequency is not None)]
-    return Rows(cells.select(*kept), counts.used, counts, tuple(totals[name] for name in digest))
+    copies = ["frequency"] * (roles.frequency is not None)
+    cells = cells.select(*labels, *by, *sources, *STATISTICS, *sums, *copies)
+    return Rows(cells, counts.used, counts, tuple(totals[name] for name in digest))
 
 
-def _read_pooled(table: Table, roles: Roles, raw: Sequence[str], with_digest: bool) -> Rows:
+def _read_pooled(
+    table: Table, roles: Roles, raw: Sequence[str], with_digest: bool, by: Sequence[str]
+) -> Rows:
     """One aggregate pools and checks the rows. Labels are then made for each cell, not each row."""
     unchecked, numbers = _with_numbers(table, roles, {})
     digest = digest_sums([*raw, *numbers]) if with_digest else {}
-    checks = tallies(roles) | digest
-    cells, sums = _as_cells(unchecked.assign(**checks, is_used=is_used(roles)), roles)
-    used = {name: where(column("is_used"), column(name), math.nan) for name in (*STATISTICS, *sums)}
-    cells = cells.assign(**used)
+    cells, sums = unchecked_cells(replace(table, frame=unchecked.assign(**digest)), roles, False)
     assert isinstance(cells, RawPooling)
+    checks = [*tallies(roles), *digest]
     is_weighted = roles.weight is not None or roles.frequency is not None
     with named_pass("check the rows", cells):
-        pooled = cells.pool_raw(raw, sums, list(checks), is_weighted)
+        pooled = cells.pool_raw(raw, sums, checks, is_weighted)
         totals = pooled.totals(length=1.0, **{name: column(name) for name in checks})
     counts = check_rows(totals, roles, table, unchecked)
     labels = roles.label_sources()
     frame = replace(table, frame=pooled).read(labels, {}).where(rows > 0)
-    frame = frame.select(*labels, *STATISTICS, *sums)
+    sources = _sources(table, labels)
+    frame = frame.assign(**sources).select(*labels, *by, *sources, *STATISTICS, *sums)
     return Rows(frame, round(totals["length"]), counts, tuple(totals[name] for name in digest))
+
+
+def _sources(table: Table, labels: Mapping[str, str]) -> dict[str, Expr]:
+    if not isinstance(table.frame, RawPooling):
+        return {}
+    return {source_column(own): column(table.find(name)) for own, name in labels.items()}
 
 
 def _with_numbers(table: Table, roles: Roles, labels: Mapping[str, str]) -> tuple[Frame, list[str]]:

@@ -41,9 +41,13 @@ class Equations:
     def diagonal(self) -> Expr:
         return self.design.margin_sums(self.weight)
 
-    def update(self, engine: Engine, r: Expr, D: Expr, size: Floats) -> tuple[Expr, Floats]:
-        """The paper's (u − s) / z, and its product with r. ``size`` is r'D⁻¹r."""
-        return r / D, size
+    def update(self, r: Expr, D: Expr) -> Expr:
+        """The paper's (u − s) / z."""
+        return r / D
+
+    def size(self, r: Expr, D: Expr) -> Expr:
+        """Its total is r times its update."""
+        return r * (r / D)
 
 
 @dataclass(frozen=True)
@@ -73,18 +77,20 @@ def conjugate_gradients(engine: Engine, equations: Equations, stopping: Stopping
     The next r'D⁻¹r is predicted from this pass's sums and measured afresh in the next (Meurant's
     variant), so an iteration is one pass rather than two.
     """
-    r, z, D, progress = _start(engine, equations, stopping)
-    delta, p = 0 * r + equations.first_guess(), z
+    r, D, progress = _start(engine, equations, stopping)
+    delta, z = 0 * r + equations.first_guess(), equations.update(r, D)
+    p = z
     while progress.goes_on():
         q = equations.times(p)
         (delta, r, p, q, D), (rr, pq, rq, qq) = engine.run(
-            keep=[delta, r, p, q, D], totals=[r * z, p * q, z * q, q * (q / D)]
+            keep=[delta, r, p, q, D],
+            totals=[equations.size(r, D), p * q, z * q, equations.size(q, D)],
         )
         step = ratio(rr, pq) * progress.unsettled
         # The subtraction resolves a fall of twelve digits and no more.
         rr_next = np.maximum(rr - 2 * step * rq + step**2 * qq, 1e-12 * rr)
         delta, r = delta + step * p, r - step * q
-        z, rr_next = equations.update(engine, r, D, rr_next)
+        z = equations.update(r, D)
         p = z + ratio(rr_next, rr) * progress.unsettled * p
         progress.record(rr_next)
     (delta,), _ = engine.run(keep=[delta])
@@ -94,7 +100,7 @@ def conjugate_gradients(engine: Engine, equations: Equations, stopping: Stopping
 def backfitting(engine: Engine, equations: Equations, stopping: Stopping) -> Solution:
     """The paper's update β_J ← β_J + (u_J − s_J) / z_J, for one block J after another."""
     Z = equations.design
-    u, _, z, progress = _start(engine, equations, stopping)
+    u, z, progress = _start(engine, equations, stopping)
     beta = 0 * u
     s = beta
     while progress.goes_on():
@@ -140,11 +146,10 @@ class _Progress:
         return Convergence(name, converged, tuple(self.residuals))
 
 
-def _start(
-    engine: Engine, system: Equations, stopping: Stopping
-) -> tuple[Expr, Expr, Expr, _Progress]:
+def _start(engine: Engine, system: Equations, stopping: Stopping) -> tuple[Expr, Expr, _Progress]:
     Z, W, v = system.design, system.weight, system.values
     b, D = system.first_residual(), system.diagonal()
-    (b, D), (first, scale) = engine.run(keep=[b, D], totals=[b * b / D, Z.margin_sums(v * v / W)])
-    z, first = system.update(engine, b, D, first)
-    return b, z, D, _Progress(stopping, first, scale)
+    (b, D), (first, scale) = engine.run(
+        keep=[b, D], totals=[system.size(b, D), Z.margin_sums(v * v / W)]
+    )
+    return b, D, _Progress(stopping, first, scale)

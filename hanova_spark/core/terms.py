@@ -54,6 +54,11 @@ def label_column(factor: int) -> str:
     return f"factor_{factor}"
 
 
+def source_column(label: str) -> str:
+    """The name under which a frame may also carry the values that its labels were made from."""
+    return f"{label}_source"
+
+
 def by_order(terms: Iterable[Term]) -> list[Term]:
     return sorted(terms, key=lambda term: (term.order, term))
 

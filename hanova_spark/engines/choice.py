@@ -31,7 +31,7 @@ def open_engine(rows: Frame, count: int, plan: Plan, wanted: str) -> tuple[str, 
         return "memory", MemoryEngine(rows, plan)
 
     # Imported here, so that a fit in this process does not pay for importing pyspark.
-    from hanova_spark.engines.blocks import BlocksEngine
+    from hanova_spark.engines.blocks.engine import BlocksEngine
     from hanova_spark.engines.sizing import SizeEstimate
     from hanova_spark.engines.sql.engine import SqlEngine
     from hanova_spark.frames.spark.frame import SparkFrame
@@ -45,8 +45,6 @@ def open_engine(rows: Frame, count: int, plan: Plan, wanted: str) -> tuple[str, 
     log.info("Engine: %s, because %s", name, reason)
     if name != "memory":
         require_checkpoints(rows.df.sparkSession)
-    if plan.rebalances and name != "memory" and wanted != "sql":
-        _warn_of_a_small_driver(size, plan)
     if name == "sql":
         return name, SqlEngine(rows, plan, size)
     if name == "blocks":
@@ -63,7 +61,7 @@ def replanned(engine: Engine, count: int, plan: Plan) -> Engine:
     if isinstance(cells, LocalFrame):
         return MemoryEngine(cells, plan)
 
-    from hanova_spark.engines.blocks import BlocksEngine
+    from hanova_spark.engines.blocks.engine import BlocksEngine
     from hanova_spark.engines.sizing import SizeEstimate
     from hanova_spark.frames.spark.frame import SparkFrame
 
@@ -72,21 +70,11 @@ def replanned(engine: Engine, count: int, plan: Plan) -> Engine:
     return BlocksEngine(cells, plan, SizeEstimate(cells, count, plan))
 
 
-def _warn_of_a_small_driver(size: SizeEstimate, plan: Plan) -> None:
-    from hanova_spark.engines.sizing import coefficient_room
-
-    if not size.blocks_fit(coefficient_room(size.rows.sparkSession, plan)):
-        log.warning(
-            "REML on blocks holds every coefficient on the driver, and sql is many times slower. "
-            "Raise spark.driver.memory to 2.5 GB for each million coefficients."
-        )
-
-
 def choose(size: SizeEstimate, plan: Plan) -> tuple[str, str]:
     from hanova_spark.engines.sizing import coefficient_room
     from hanova_spark.frames.spark.session import driver_bytes, python_share
 
-    spark = size.rows.sparkSession
+    spark = size.rows.df.sparkSession
     driver = f"a driver of {driver_bytes(spark) / 2**30:.3g} GB"
     room = coefficient_room(spark, plan)
     columns = len(plan.labels) + len(plan.terms) / 4 + plan.width

@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hanova_spark.core.plan import Plan
-from hanova_spark.engines.packed.engine import PackedEngine, Reads, Reduced
+from hanova_spark.engines.packed.driver import Reads, Reduced
+from hanova_spark.engines.packed.engine import PackedEngine
 from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
 from hanova_spark.engines.packed.passes import Output, reduce_by_position
 from hanova_spark.frames.local.codes import codes_of
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.local.hashing import hash_text
 
+Result = TypeVar("Result")
+
+MOST_THREADS = 16  # beyond this they wait for memory, and each holds a block's temporaries
+
 
 class MemoryEngine(PackedEngine):
     def __init__(self, rows: LocalFrame, plan: Plan) -> None:
         packing = _packing(rows, plan)
-        self._blocks = [
-            packing.pack(piece.pool(packing.labels, packing.sums)) | {"number": number}
-            for number, piece in packing.cut(rows)
-        ]
+        homes = packing.homes(rows)
+        self._blocks = _in_threads(
+            lambda number: packing.pack(packing.piece(rows, homes[number])) | {"number": number},
+            list(homes),
+        )
         super().__init__(packing, driver_margins=math.inf)
 
     def _reduce(
@@ -32,14 +41,29 @@ class MemoryEngine(PackedEngine):
         hows: Sequence[str],
         keeps: Sequence[str] = (),
     ) -> Reduced:
-        outputs = {block["number"]: task(block) for block in self._blocks}
-        notes = {number: output.note for number, output in outputs.items()}
-        return Reduced(*reduce_by_position(list(outputs.values()), hows), notes)
+        outputs = _in_threads(task, self._blocks)
+        notes = {b["number"]: own.note for b, own in zip(self._blocks, outputs, strict=True)}
+        return Reduced(*reduce_by_position(outputs, hows), notes)
 
     def _frame(
         self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
     ) -> LocalFrame:
-        return LocalFrame.union(*map(task, self._blocks))
+        return LocalFrame.union(*_in_threads(task, self._blocks))
+
+
+def thread_count() -> int:
+    """The cores that this process may use. joblib and batch systems set OMP_NUM_THREADS."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limit = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
+    return max(1, min(cores or 1, int(limit) if limit.isdecimal() else MOST_THREADS))
+
+
+def _in_threads(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """Results come in order, so a sum is the same for any number of threads."""
+    if (threads := min(thread_count(), len(items))) == 1:
+        return list(map(work, items))
+    with ThreadPoolExecutor(threads, "hanova") as pool:
+        return list(pool.map(work, items))
 
 
 def _packing(rows: LocalFrame, plan: Plan) -> Packing:

@@ -246,7 +246,8 @@ def test_rebalancing_shortens_the_solves(memory, monkeypatch, caplog):
         caplog.clear()
         fits.append(variances_of(memory.fit(rows, method="reml", tol=1e-6)))
         passes.append(sum(hasattr(record, "tol") for record in caplog.records))
-        monkeypatch.setattr(equations.RidgeEquations, "update", equations.Equations.update)
+        for name in ("update", "size"):
+            monkeypatch.setattr(equations.RidgeEquations, name, getattr(equations.Equations, name))
     assert_allclose(*fits, rtol=0.02, atol=1e-3)
     assert passes[0] < passes[1] / 2
 

@@ -1,9 +1,7 @@
 """What must hold when cells and coefficients are spread over executors."""
 
 import gc
-import shutil
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +11,8 @@ from hanova_spark.core import solvers
 from hanova_spark.core.fitting import method_of
 from hanova_spark.core.options import Options
 from hanova_spark.core.rows import read_rows
-from hanova_spark.engines import blocks, choice, sizing
+from hanova_spark.engines import choice, sizing
+from hanova_spark.engines.blocks import planning
 from hanova_spark.engines.packed import packing
 from hanova_spark.engines.sql import engine as sql
 from hanova_spark.frames.scope import scope
@@ -43,9 +42,8 @@ def expected_for(rows, lambdas, cell_lambda=3):
 @pytest.mark.parametrize("driver_room", [10**9, 0], ids=["on the driver", "on the executors"])
 def test_many_blocks_and_a_level_split_among_them(spark, monkeypatch, driver_room):
     monkeypatch.setattr(packing, "BLOCK_CELLS", 7)
-    monkeypatch.setattr(blocks, "ONE_TASK_CELLS", 5)
-    monkeypatch.setattr(blocks, "EXACT_COLUMNS", 0)
-    monkeypatch.setattr(blocks, "coefficient_room", lambda *_, **__: driver_room)
+    monkeypatch.setattr(planning, "ONE_TASK_CELLS", 5)
+    monkeypatch.setattr(planning, "driver_margins", lambda *_: driver_room)
     rows = skewed_rows()
     options = {"factors": "c,b,a", "response": "y", "weight": "w", "engine": "blocks", "tol": 1e-9}
     options = Options.parse(options | {"lambdas": "inf,5", "cell_lambda": 3})
@@ -70,9 +68,9 @@ def test_a_level_with_half_of_the_cells_does_not_make_one_large_block(spark):
     rows, counts = read_rows(spark_table(df.withColumn("c_", df.c)), options.roles)
     found = sizing.SizeEstimate(rows, counts.used, plan_of(options))
     split = found.lead_levels_above(packing.split_above(found.cells, 8))
-    pieces = packing.Packing(3, (), (), found.lead, 8, split).cut(rows.to_local())
+    pieces = packing.Packing(3, (), (), found.lead, 8, split).homes(rows.to_local())
     assert (found.lead, len(split)) == (0, 1)
-    assert max(piece.length for _, piece in pieces) < 1.25 * 40_000 / 8
+    assert max(map(len, pieces.values())) < 1.25 * 40_000 / 8
 
 
 def test_sql_with_shuffles_and_no_broadcasts(spark, monkeypatch):
@@ -153,24 +151,6 @@ def test_auto_chooses_an_engine_that_fits_the_driver(spark, monkeypatch, driver,
     assert choice.choose(sizing.SizeEstimate(rows, counts.used, plan), plan)[0] == expected
 
 
-def test_a_pass_that_misses_an_executors_copy_is_run_again(spark, monkeypatch):
-    scratch, record, found = Path(spark.conf.get("spark.local.dir")), solvers._Progress.record, []
-
-    def lose_the_copies(self, residual):
-        record(self, residual)
-        if len(self.residuals) == 3:
-            found.extend(scratch.glob("*/hanova-*"))
-            shutil.rmtree(found[0])
-
-    monkeypatch.setattr(solvers._Progress, "record", lose_the_copies)
-    monkeypatch.setattr(blocks, "ONE_TASK_CELLS", 5)
-    rows = random_rows(1, (3, 2, 2), filled=0.9)
-    model = Runner("blocks", spark).fit(rows, lambdas=[2], cell_lambda=3, tol=1e-8)
-    everything, expected = expected_for(rows, [2])
-    assert_allclose(predict_here(model, everything), expected, atol=1e-6)
-    assert (len(found), list(scratch.glob("*/hanova-*"))) == (1, [])
-
-
 def test_a_block_rebuilt_from_rows_in_another_order_lines_up_with_the_first(memory):
     options = Options.parse({"factors": ABC, "response": "y", "weight": "w"})
     plan = packing.Packing(3, plan_of(options).designs, (), lead=0, blocks=1)
@@ -180,5 +160,5 @@ def test_a_block_rebuilt_from_rows_in_another_order_lines_up_with_the_first(memo
     )
     for part in ("n", "y", "key"):
         assert first[part].tolist() == second[part].tolist()
-    assert first["index_1"].margins.tolist() == second["index_1"].margins.tolist()
+    assert first["index_1"].margins().tolist() == second["index_1"].margins().tolist()
     assert first["margins_1"]["cell"].tolist() == second["margins_1"]["cell"].tolist()

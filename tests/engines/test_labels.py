@@ -85,7 +85,7 @@ def test_pandas_columns_of_mixed_types():
     assert as_labels(pd.Series([None, None])).to_pylist() == ["", ""]
 
 
-TEXT = st.text("019.-:TZ \t\neé\u0301True", max_size=8) | st.text(max_size=70)
+TEXT = st.text("019.-:TZ \t\r\n\u00a0eé\u0301True", max_size=8) | st.text(max_size=70)
 
 
 @settings(max_examples=4)

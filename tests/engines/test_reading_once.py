@@ -7,16 +7,22 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from hanova_spark import HanovaError
+from hanova_spark import HanovaEncoder, HanovaError
 from hanova_spark.core.options import Options
 from hanova_spark.frames.spark import pooling
 from hanova_spark.frames.spark.frame import SparkFrame, spark_table
 from hanova_spark.model.fitting import training
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.updating import Batch, update
-from tests.helpers import Runner, random_rows, to_spark
+from hanova_spark.model.questions.evaluation import evaluate
+from tests.helpers import Runner, predict_here, random_rows, to_spark
 
 GIVEN = {"factors": "a,b", "response": "y", "lambdas": [1], "cell_lambda": 1, "tol": 0.1}
+
+
+def counting_reads(spark, rows):
+    df, reads = to_spark(spark, rows), spark.sparkContext.accumulator(0)
+    return df.rdd.map(lambda row: reads.add(1) or row).toDF(df.schema), reads
 
 
 @pytest.mark.parametrize(
@@ -29,15 +35,33 @@ GIVEN = {"factors": "a,b", "response": "y", "lambdas": [1], "cell_lambda": 1, "t
     ids=str,
 )
 def test_a_fit_and_an_update_read_each_row_once(spark, tmp_path, options):
-    rows, reads = random_rows(0, (4, 3)), spark.sparkContext.accumulator(0)
-    df = to_spark(spark, rows)
-    counted = df.rdd.map(lambda row: reads.add(1) or row).toDF(df.schema)
+    rows = random_rows(0, (4, 3))
+    counted, reads = counting_reads(spark, rows)
     options = Options.parse(GIVEN | options)
     model = training.fit(spark_table(counted), options)
     assert reads.value == len(rows)
     options = options.changed(engine="memory")
     update(model, spark_table(counted), Batch("b"), options, Checkpoints(str(tmp_path), spark))
     assert reads.value == 2 * len(rows)
+
+
+def test_evaluating_reads_each_row_once_and_still_checks_it(spark):
+    rows = random_rows(0, (4, 3))
+    model = Runner("memory").fit(rows, **GIVEN)
+    rows.loc[:4, "y"], rows.loc[5:6, "w"] = np.nan, 0
+    counted, reads = counting_reads(spark, rows)
+    found = evaluate(model, spark_table(counted))
+    assert (reads.value, found["rows"], found["rows_missing_response"]) == (150, 143, 5)
+    errors = (rows.y - predict_here(model, rows))[7:]
+    assert found["mae"] == pytest.approx(np.average(abs(errors), weights=rows.w[7:]))
+    with pytest.raises(HanovaError, match="'w' has 2 bad values, such as -1"):
+        evaluate(model, spark_table(to_spark(spark, rows.replace({"w": {0: -1}}))))
+
+
+def test_the_encoders_folds_read_each_row_once(spark):
+    counted, reads = counting_reads(spark, random_rows(0, (4, 3)))
+    encoder = HanovaEncoder(factorCols=["a", "b"], labelCol="y", numFolds=3, lambdas=[1])
+    assert len(encoder.fitTransform(counted).collect()) == reads.value == 150
 
 
 def exact_cell(rows):

@@ -15,7 +15,7 @@ FITS = 20
 
 
 def test_twenty_fits_in_one_application_do_not_grow(spark, monkeypatch):
-    monkeypatch.setattr("hanova_spark.engines.blocks.ONE_TASK_CELLS", 2)
+    monkeypatch.setattr("hanova_spark.engines.blocks.planning.ONE_TASK_CELLS", 2)
     rows, scratch = to_spark(spark, random_rows(0, (3, 2))), Path(spark.conf.get("spark.local.dir"))
 
     def held():

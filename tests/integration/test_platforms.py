@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from hanova_spark import Hanova, HanovaEncoder, HanovaModel
 from hanova_spark.core.mixed import fitting
-from hanova_spark.engines import blocks
+from hanova_spark.engines.blocks import planning
 from hanova_spark.sklearn import HanovaRegressor
 from tests import dense
 from tests.helpers import grid, random_rows, to_spark
@@ -17,7 +17,7 @@ AB = ["a", "b"]
 
 @pytest.mark.parametrize("engine", ["memory", "blocks", "sql"])
 def test_fit_transform_save_and_load(spark, tmp_path, monkeypatch, engine):
-    monkeypatch.setattr(blocks, "ONE_TASK_CELLS", 8)
+    monkeypatch.setattr(planning, "ONE_TASK_CELLS", 8)
     rows, everything = random_rows(0, (4, 3)), grid((5, 3))
     cells = dense.cells_of(rows, AB)
     expected = dense.predict(cells, everything, AB, *dense.penalties(cells, [[["a"], ["b"]]]))

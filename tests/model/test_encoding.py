@@ -48,6 +48,14 @@ def test_a_row_is_encoded_by_the_model_of_the_other_folds():
         encoder.fit_transform(rows[ABC], rows.y, groups=[0] * 150)
 
 
+def test_a_fold_that_holds_every_response_is_named():
+    rows = random_rows(0).assign(shop=np.arange(150) % 2)
+    with pytest.raises(HanovaError, match="value in column 'y' fell in one fold"):
+        HanovaEncoder(num_folds=50).fit_transform(
+            rows[ABC], rows.y.where(rows.shop == 0), groups=rows.shop
+        )
+
+
 @pytest.mark.parametrize("method", ["hanova", "reml"])
 def test_a_rows_own_label_never_moves_its_encoding(method):
     rows, encoder = random_rows(1), HanovaEncoder(method=method)

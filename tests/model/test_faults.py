@@ -13,12 +13,21 @@ from hanova_spark import Hanova, HanovaError
 from hanova_spark.core import solvers
 from hanova_spark.core.mixed.scoring import Scoring
 from hanova_spark.core.options import Options
-from hanova_spark.engines import blocks
+from hanova_spark.engines.blocks import planning
 from hanova_spark.model.fitting import replay, training
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.storage.store import ModelStore
 from tests import dense
-from tests.helpers import EXAMPLE, Runner, example_rows, grid, predict_here, random_rows, to_spark
+from tests.helpers import (
+    EXAMPLE,
+    Runner,
+    delete_disk_copies,
+    example_rows,
+    grid,
+    predict_here,
+    random_rows,
+    to_spark,
+)
 
 AB = ["a", "b"]
 ROWS = random_rows(0, (5, 3))
@@ -46,8 +55,7 @@ def crash():
 
 @pytest.fixture
 def coefficients_on_executors(monkeypatch):
-    monkeypatch.setattr(blocks, "EXACT_COLUMNS", 0)
-    monkeypatch.setattr(blocks, "coefficient_room", lambda *_, **__: 0)
+    monkeypatch.setattr(planning, "driver_margins", lambda *_: 0)
 
 
 def assert_is_right(model):
@@ -125,10 +133,12 @@ def test_losing_all_that_executors_hold_gives_the_same_model(spark, name, monkey
     def lose():
         for rdd in set(stored()) - before:
             spark.sparkContext._jsc.sc().unpersistRDD(rdd, True)
+        delete_disk_copies(spark)
 
     at_iteration(monkeypatch, 2, lose)
-    assert_is_right(Runner(name, spark).fit(ROWS, **GIVEN, tol=1e-8))
-    assert "Solving again" in caplog.text
+    with caplog.at_level(logging.DEBUG, "hanova_spark"):
+        assert_is_right(Runner(name, spark).fit(ROWS, **GIVEN, tol=1e-8))
+    assert {"blocks": "missed its blocks", "sql": "Solving again"}[name] in caplog.text
 
 
 def lose_executors_before_the_first_save(spark, monkeypatch):

@@ -150,7 +150,8 @@ class _Folds:
             stopping = Stopping(
                 f"folds of {name}", self.solving.tol ** (2 / 3), self.solving.max_iter
             )
-            equations = level_equations(Z, weight, residual, penalty)
+            # The penalty runs over observed cells only, and a fold may hold out a whole cell.
+            equations = level_equations(Z, weight, residual, penalty * (weight > 0))
             solution = conjugate_gradients(self.engine, equations, stopping)
             self.solves.append(solution.convergence)
             delta = solution.delta

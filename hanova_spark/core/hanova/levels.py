@@ -26,8 +26,7 @@ class Level:
 
 
 def level_equations(Z: Design, n: Expr, residual: Expr, penalty: Operand) -> Equations:
-    # The penalty runs over observed cells only, and a fold may hold out the whole of a cell.
-    return Equations(Z, weight=n + penalty * (n > 0), values=n * residual)
+    return Equations(Z, weight=n + penalty, values=n * residual)
 
 
 def cell_step(n: Expr, residual: Expr, penalty: Operand) -> Expr:

@@ -75,10 +75,16 @@ class RidgeEquations(Equations):
     def diagonal(self) -> Expr:
         return self.known_diagonal
 
-    def update(self, engine: Engine, r: Expr, D: Expr, size: Floats) -> tuple[Expr, Floats]:
+    def update(self, r: Expr, D: Expr) -> Expr:
+        return super().update(r, D) + self.design.rebalanced(r, self._gives)
+
+    def size(self, r: Expr, D: Expr) -> Expr:
+        return self.design.rebalanced_size(r, self._gives, plus=super().size(r, D))
+
+    @property
+    def _gives(self) -> list[float]:
         # μ has no ridge, so it gives way far more readily than any term.
-        z = r / D + engine.rebalance(r, [1e4 * self.variances.sum(), *self.variances])
-        return z, engine.run(totals=[r * z])[1][0]
+        return [1e4 * self.variances.sum(), *self.variances]
 
 
 @dataclass(frozen=True)

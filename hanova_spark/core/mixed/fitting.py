@@ -16,7 +16,8 @@ from hanova_spark.core.expr import Expr
 from hanova_spark.core.mixed.components import Components, find_components
 from hanova_spark.core.mixed.equations import Draws, Mixed, Response, Solver
 from hanova_spark.core.mixed.errors import drawn_errors, exact_errors, exact_width
-from hanova_spark.core.mixed.moments import IllConditioned, information, measure, measure_exactly
+from hanova_spark.core.mixed.information import PROBES, Information
+from hanova_spark.core.mixed.moments import IllConditioned, measure, measure_exactly
 from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.mixed.scoring import Scoring
 from hanova_spark.core.mixed.variances import ByComponent, joint_design
@@ -36,7 +37,7 @@ ROUNDS = "variances"  # their name in logs, and among the solves that did not co
 # Each count of columns is its budget over the table's cells and margins, kept within its range.
 SIMULATIONS = (100_000, 4, 64)
 DRAWS = (500_000, 16, 64)
-LEAST_WIDTH = SIMULATIONS[1] + 1
+LEAST_WIDTH = PROBES + 2  # beside the columns of the cell and the noise
 WIDTH = (1_000_000, LEAST_WIDTH, 64)
 ALIKE = 0.995  # a correlation of information above which two variances are hard to tell apart
 
@@ -56,7 +57,9 @@ class MixedMethod:
         spec = self.spec
         designs = factor_design(spec.factors), joint_design(spec)
         sums, terms = tuple(extra_columns(spec)), tuple(spec.model_terms)
-        return Plan(spec.factors.cell_term, sums, terms, designs, LEAST_WIDTH, rebalances=True)
+        return Plan(
+            spec.factors.cell_term, sums, terms, designs, LEAST_WIDTH, rebalanced=designs[1]
+        )
 
     def adapted_to(self, engine: Engine) -> MixedMethod:
         return self
@@ -151,6 +154,7 @@ def _estimate(
     # Simulated equations are not worth solving more closely than their Monte Carlo error.
     goal = solving.tol ** (1 / 2 if simulations else 2 / 3)
     scoring, moments = Scoring(components.sizes.flat[free]), None
+    information = Information(components, width)
     distances: list[float] = []
     distance = math.inf if free.any() else 0.0
     while distance > goal and len(distances) < min(solving.max_iter, MAX_ROUNDS):
@@ -161,7 +165,7 @@ def _estimate(
             moments = measure(model, centred, draws, moments, components, spec)
         observed, expected = moments.observed.flat[free], moments.expected.flat[free]
         if scoring.is_stale:
-            scoring.reset(information(model, moments, components, width), observed, expected)
+            scoring.reset(information.measure(model, moments), observed, expected)
         # W must stay finite, so what it rests on may fall only so far in one round.
         flat, floor = variances.flat, components.least.flat
         least = np.maximum(floor, (floor > 0) * flat / 10)

@@ -1,4 +1,4 @@
-"""The two sides of REML's equations, and their slope.
+"""The two sides of REML's equations.
 
 With P the matrix that takes a response to its scores, and G_k the covariance that variance k
 multiplies, REML solves  y'P G_k P y = tr(P G_k).  The right side is the mean of the left over
@@ -18,13 +18,11 @@ from hanova_spark.core.expr import Expr, Floats, stack
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.mixed.components import Components
 from hanova_spark.core.mixed.equations import Draws, Mixed, Response, Scores
-from hanova_spark.core.mixed.variances import CELL, NOISE, ByComponent
+from hanova_spark.core.mixed.variances import NOISE, ByComponent
 from hanova_spark.core.options.spec import ModelSpec
-from hanova_spark.core.terms import Term
 
 # Each solve cuts the residual of its start by this much, and the next round goes on from there.
 ROUND_TOL = 1e-2
-SLOPE_TOL = 1e-2
 MOST_CONDITION = 1e9  # the terms' variance times the total weight
 
 
@@ -57,10 +55,10 @@ def measure(
 
     scores, Z = model.scores(response, b), model.Z
     drawn = Scores(stack([0 * model.v, draws.margins]), stack([0.0, draws.cells]))
-    totals = [*_products(model, scores, scores), *_products(model, scores, drawn)[:2]]
+    totals = [*products(model, scores, scores), *products(model, scores, drawn)[:2]]
     totals.append(scores.cells * stack([0.0, draws.noise]) / model.n**0.5)
     (kept,), sums = model.solver.engine.run(keep=[scores.margins.take([0])], totals=totals)
-    squares, matches = _by_component(sums[:3]), _by_component(sums[3:])
+    squares, matches = by_component(sums[:3]), by_component(sums[3:])
 
     observed, expected = squares[:, 0], squares[:, 1:].mean(axis=1)
     if spec.half_life is None:  # faded rows are less noisy than their weights say
@@ -81,7 +79,7 @@ def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
     b = model.solve(response, response.effects, "effects", ROUND_TOL)
     scores, traces = model.scores(response, b), model.dense.traces(model.ridge)
     totals = [
-        *_products(model, scores, scores),
+        *products(model, scores, scores),
         Z.term_sums(traces),
         stack([model.W, model.W / model.n]),
     ]
@@ -90,7 +88,7 @@ def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
         raise IllConditioned
     by_term = by_term.reshape(len(Z.terms), -1)
     expected = ByComponent(by_term[1:, 0], *(whole - by_term[:, 1:].sum(axis=0)))
-    observed = ByComponent.of(_by_component(squares)[:, 0])
+    observed = ByComponent.of(by_component(squares)[:, 0])
     own = Scores(kept, scores.cells)
     return _with_repeats(Moments(observed, expected, response, b, own), model, components)
 
@@ -107,36 +105,16 @@ def _with_repeats(moments: Moments, model: Mixed, components: Components) -> Mom
     )
 
 
-def information(model: Mixed, moments: Moments, components: Components, width: int) -> Floats:
-    """The average information y'P G_k P G_l P y of the free variances: one solve for each l."""
-    own, Z, free = moments.scores, model.Z, components.free
-    ids = np.array([each.id if isinstance(each, Term) else -1 for each in free], float)
-    is_cell, is_noise = (np.array([each == k for each in free], float) for k in (CELL, NOISE))
-    columns = []
-    for some in batches(range(len(free)), width):
-        response = Response(
-            own.margins * Z.term.equals(ids[some]),
-            own.cells * (is_cell[some] + is_noise[some] / model.n),
-        )
-        b = model.solve(response, model.guess(response.effects), "information", SLOPE_TOL)
-        totals = _products(model, model.scores(response, b), own)
-        columns.append(_by_component(model.solver.engine.run(totals=totals)[1]))
-    matrix = np.hstack(columns)[components.is_free]
-    if NOISE in free:
-        matrix += np.diag(is_noise * (components.within_squares / model.variances.noise**3))
-    return (matrix + matrix.T) / 2
-
-
 def batches(numbers: Sequence[int] | np.ndarray, width: int) -> Iterator[np.ndarray]:
     yield from np.array_split(numbers, -(-len(numbers) // width)) if len(numbers) else ()
 
 
-def _products(model: Mixed, left: Scores, right: Scores) -> list[Expr]:
+def products(model: Mixed, left: Scores, right: Scores) -> list[Expr]:
     cells = left.cells * right.cells
     return [model.Z.term_sums(left.margins * right.margins), cells, cells * (1 / model.n)]
 
 
-def _by_component(sums: Sequence[Floats]) -> Floats:
+def by_component(sums: Sequence[Floats]) -> Floats:
     terms, cell, noise = sums
     return np.vstack([terms.reshape(-1, len(cell))[1:], cell, noise])
 

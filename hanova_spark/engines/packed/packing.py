@@ -8,16 +8,18 @@ A level too large for one block is dealt over all of them, and its margins are s
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hanova_spark.core.expr import Design, column, hashed, labels_key
+from hanova_spark.core.expr import Design, labels_key
 from hanova_spark.core.terms import Term
-from hanova_spark.frames.local.codes import Codes, codes_of, compact, group
+from hanova_spark.engines.packed import families
+from hanova_spark.engines.packed.index import Coded, index_design
+from hanova_spark.frames.local.codes import Codes, codes_of, compact, narrow
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.local.hashing import hash_integers, hash_text
 
@@ -29,15 +31,6 @@ BLOCK_ENTRIES = 5_000_000  # cells × terms, or cells × right-hand sides
 
 
 @dataclass(frozen=True)
-class Index:
-    """One design on one block. The block numbers its margins from 0, the owned ones first."""
-
-    margins: Codes  # (cells, terms): each cell's margin in each term
-    owned: int
-    shared_keys: NDArray[np.int64]  # ascending
-
-
-@dataclass(frozen=True)
 class Packing:
     factors: int
     designs: tuple[Design, ...]
@@ -45,6 +38,7 @@ class Packing:
     lead: int
     blocks: int
     split_levels: tuple[int, ...] = ()  # hashes of the lead's oversized levels
+    rebalanced: Design | None = None  # the design whose owned margins need their families
 
     @property
     def labels(self) -> list[str]:
@@ -57,19 +51,26 @@ class Packing:
     @property
     def parts(self) -> list[str]:
         indexes = [f"{kind}_{i}" for i in range(len(self.designs)) for kind in ("index", "margins")]
-        return ["size", "labels", "key", *self.numbers, *indexes]
+        return ["size", "labels", "key", *self.numbers, *indexes, "families"]
 
-    def cut(self, cells: LocalFrame) -> Iterator[tuple[int, LocalFrame]]:
-        """The cells of each block that gets any."""
-        home = cells.values(hashed(column(self.labels[self.lead]))).copy()
-        split = np.flatnonzero(np.isin(home, self.split_levels))
-        home[split] = cells.select(*self.labels).take(split).values(labels_key(self.labels))
-        numbers = _narrow(home % self.blocks)
+    def homes(self, cells: LocalFrame) -> dict[int, Codes]:
+        """The rows of each block that gets any."""
+        lead = cells.data[self.labels[self.lead]]
+        hashes, codes = hash_text(lead.dictionary), codes_of(lead)
+        numbers = (hashes % self.blocks).astype(np.min_scalar_type(self.blocks))[codes]
+        if self.split_levels:
+            split = np.flatnonzero(np.isin(hashes, self.split_levels)[codes])
+            keys = cells.select(*self.labels).take(split).values(labels_key(self.labels))
+            numbers[split] = keys % self.blocks
         ends = np.cumsum(np.bincount(numbers, minlength=self.blocks))
-        for number, rows in enumerate(np.split(np.argsort(numbers, kind="stable"), ends[:-1])):
-            if len(rows):
-                piece = cells.take(rows)
-                yield number, piece.with_columns({f: compact(piece.data[f]) for f in self.labels})
+        parts = np.split(np.argsort(numbers, kind="stable"), ends[:-1])
+        return {number: rows for number, rows in enumerate(parts) if len(rows)}
+
+    def piece(self, cells: LocalFrame, rows: Codes) -> LocalFrame:
+        """Some rows, pooled, with dictionaries of their own labels alone."""
+        piece = cells.select(*self.labels, *self.numbers).take(rows)
+        piece = piece.with_columns({name: compact(piece.data[name]) for name in self.labels})
+        return piece.pool(self.labels, self.sums)
 
     def pack(self, cells: LocalFrame) -> Block:
         """Pack one block's distinct cells, sorted by the lead's level.
@@ -77,54 +78,45 @@ class Packing:
         The order depends on the labels alone. Spark may rebuild a block from rows that arrive in
         another order, and its parts must still line up with copies and values kept from before.
         """
-        hashes = [cells.values(hashed(column(name))) for name in self.labels]
-        keys = hash_integers(*hashes)
-        lead = cells.data[self.labels[self.lead]]
-        ranks = _narrow(np.argsort(np.argsort(hash_text(lead.dictionary))))[codes_of(lead)]
+        labels = [cells.data[name] for name in self.labels]
+        codes, hashes = [*map(codes_of, labels)], [hash_text(own.dictionary) for own in labels]
+        keys = hash_integers(*(own[of_cells] for own, of_cells in zip(hashes, codes, strict=True)))
+        ranks = narrow(np.argsort(np.argsort(hashes[self.lead])))[codes[self.lead]]
         order = np.argsort(keys)
         order = order[np.argsort(ranks[order], kind="stable")]
-        cells, hashes = cells.take(order), [each[order] for each in hashes]
-        codes = [codes_of(cells.data[name]) for name in self.labels]
+        coded = Coded([narrow(own)[order] for own in codes], hashes, self.lead, self.split_levels)
         block: Block = {
             "size": cells.length,
             "labels": {
-                name: (_narrow(own), cells.data[name].dictionary)
-                for name, own in zip(self.labels, codes, strict=True)
+                name: (own, cells.data[name].dictionary)
+                for name, own in zip(self.labels, coded.codes, strict=True)
             },
             "key": keys[order],
-            **{name: _shrink(cells.data[name]) for name in self.numbers},
+            "families": None,
+            **{name: _shrink(cells.data[name], order) for name in self.numbers},
         }
         for i, design in enumerate(self.designs):
-            block[f"index_{i}"], block[f"margins_{i}"] = self._index(design, codes, hashes)
+            block[f"index_{i}"], block[f"margins_{i}"] = _, margins = index_design(design, coded)
+            if design == self.rebalanced:
+                owned = slice(margins["owned"])
+                terms, found = label_hashes(design, block["labels"], margins, owned)
+                block["families"] = families.in_block(design, terms, found, self.lead)
         return block
 
-    def _index(
-        self, design: Design, codes: Sequence[Codes], hashes: Sequence[Codes]
-    ) -> tuple[Index, dict[str, Any]]:
-        numbers, found = [], []
-        for term in design.terms:
-            groups, members = group([codes[factor] for factor in term] or [0 * codes[0]])
-            ids = np.full(len(members), term.id)
-            keys = hash_integers(ids, *(hashes[factor][members] for factor in term))
-            is_split = np.isin(hashes[self.lead][members], self.split_levels)
-            shared = (is_split | (self.lead not in term)) & (term.order < self.factors)
-            numbers.append(groups)
-            found.append((ids, keys, members, shared))
-        ids, keys, members, shared = map(np.concatenate, zip(*found, strict=True))
 
-        order = np.argsort(keys)
-        order = order[np.argsort(shared[order], kind="stable")]
-        places = _narrow(np.argsort(order))
-        starts = np.cumsum([0, *(len(each[0]) for each in found)])
-        margins = np.column_stack([places[starts[t] :][own] for t, own in enumerate(numbers)])
-        owned = len(keys) - int(shared.sum())
-        details = {
-            "owned": owned,
-            "term": _narrow(ids[order]),
-            "key": keys[order],
-            "cell": _narrow(members[order]),  # one of the margin's cells, for its labels
-        }
-        return Index(margins, owned, keys[order[owned:]]), details
+def label_hashes(
+    design: Design, labels: Mapping[str, Any], margins: Mapping[str, Any], chosen: Codes | slice
+) -> tuple[Codes, Codes]:
+    """The terms of some of a block's margins, and their labels' hashes in the order of factors."""
+    terms, cells = margins["term"][chosen], margins["cell"][chosen]
+    hashes = [(codes, hash_text(dictionary)) for codes, dictionary in labels.values()]
+    found = np.zeros((len(terms), max(map(len, design.terms))), np.int64)
+    for term in design.terms:
+        own = np.flatnonzero(terms == term.id)
+        for place, factor in enumerate(term):
+            codes, of_level = hashes[factor]
+            found[own, place] = of_level[codes[cells[own]]]
+    return terms, found
 
 
 def block_count(cells: float, designs: Sequence[Design], width: int) -> int:
@@ -137,14 +129,10 @@ def split_above(cells: float, blocks: int) -> float:
     return math.inf if blocks == 1 else cells / blocks / 2
 
 
-def _narrow(integers: Codes) -> Codes:
-    return integers.astype(np.min_scalar_type(int(integers.max(initial=0))))
-
-
-def _shrink(values: NDArray[np.float64]) -> NDArray[Any]:
+def _shrink(values: NDArray[np.float64], order: Codes) -> NDArray[Any]:
     """A constant as one value, and counts in four bytes, without changing any of them."""
     if (values == values[0]).all():
         return values[:1].copy()
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
-    return single if (single == values).all() else values
+    return (single if (single == values).all() else values)[order]

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from hanova_spark.core.expr import Design, Expr, Floats, find
-from hanova_spark.engines.packed.packing import Block, Index
+from hanova_spark.engines.packed.index import Index
+from hanova_spark.engines.packed.packing import Block
 from hanova_spark.frames.local.codes import Codes, from_codes
 from hanova_spark.frames.local.evaluate import Evaluator
 from hanova_spark.frames.local.frame import LocalFrame
@@ -37,6 +36,7 @@ class Stored:
     name: str
     held: Floats | None = None
     remote: Any = None
+    pulls: Floats | None = None  # of the blocks' rows on the open branches, where they are known
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Stored, (self.name,)
@@ -58,6 +58,8 @@ class Context:
 
     layouts: Mapping[Design, Layout]
     gathered: Mapping[Expr, Floats]
+    moves: Mapping[Expr, Floats] = field(default_factory=dict)  # of the open branches
+    open_keys: Codes | None = None
 
     def needs(self, exprs: Iterable[Expr]) -> tuple[list[str], list[Stored]]:
         """The parts of a block, and the kept values, that these expressions read there."""
@@ -77,6 +79,8 @@ class Context:
                 parts.add(f"index_{layout.number}")
                 if node.op == "column" or (node.op == "scatter" and node.detail.only):
                     parts.add(f"margins_{layout.number}")
+                if node.op in ("rebalanced", "rebalanced_size"):
+                    parts.add("families")
             elif node.op == "column":
                 parts.add(node.detail)
             if node.op == "stored":
@@ -91,13 +95,17 @@ class BlockPass:
     def __init__(self, context: Context, block: Block) -> None:
         self.context, self.block = context, block
         self.scattered: dict[Expr, Floats] = {}
+        self._known: dict[Design, dict[Expr, Any]] = {}
+        self._pulls: dict[Expr, Floats] = {}
         # No evaluator is kept on self: the cycle would hold a pass's arrays until a collection.
 
     def cells(self) -> Evaluator:
         return Evaluator(self.block["size"], self._cell_leaf)
 
     def owned(self, design: Design) -> Evaluator:
-        return Evaluator(self.index(design).owned, self._owned_leaf)
+        evaluator = Evaluator(self.index(design).owned, self._owned_leaf)
+        evaluator.known = self._known.setdefault(design, {})
+        return evaluator
 
     def index(self, design: Design) -> Index:
         return self.block[f"index_{self.context.layouts[design].number}"]
@@ -123,17 +131,6 @@ class BlockPass:
         assert owned is not None
         return np.concatenate([np.arange(owned.start, owned.stop), self.shared_rows(design)])
 
-    def matrix(self, design: Design) -> sparse.csr_array:
-        """The block's rows of Z."""
-        index = self.index(design)
-        cells, terms = index.margins.shape
-        entries = index.margins.ravel().astype(np.int32)
-        starts = np.arange(0, len(entries) + 1, terms, dtype=np.int32)
-        Z = sparse.csr_array((cells, index.owned + len(index.shared_keys)))
-        # Set directly, since the constructor would copy and check what is known to be right.
-        Z.data, Z.indices, Z.indptr = _ones(len(entries)), entries, starts
-        return Z
-
     def coefficients(self, gather: Expr) -> Floats:
         """The vector that Z is applied to, on this block's margins."""
         design, held = gather.detail.design, self.context.gathered[gather]
@@ -146,15 +143,29 @@ class BlockPass:
         design, how, only = scatter.detail.design, scatter.detail.how, scatter.detail.only
         index = self.index(design)
         if how == "sum":
-            sums = self.matrix(design).T @ values
+            sums = index.sums(values)
         else:
-            sums = np.full((index.owned + len(index.shared_keys), scatter.width), np.inf)
-            for margin in index.margins.T:
+            sums = np.full((index.size, scatter.width), np.inf)
+            for margin in index.margins().T:
                 np.minimum.at(sums, margin, values)
         if only:
             sums *= (self.margins(design)["term"] == only.id)[:, None]
         self.scattered[scatter] = sums[: index.owned]
         return sums[index.owned :]
+
+    def open_rows(self) -> Codes:
+        """Where the driver has the open branches that this block touches."""
+        assert self.context.open_keys is not None
+        return np.searchsorted(self.context.open_keys, self.block["families"].open.keys)
+
+    def pulls(self, node: Expr) -> Floats:
+        """Those of the vector that a node rebalances, on each of the block's branches."""
+        vector = node.args[0]
+        assert vector.design is not None
+        if vector not in self._pulls:
+            values = self.owned(vector.design).full(vector)
+            self._pulls[vector] = self.block["families"].pulls(values)
+        return self._pulls[vector]
 
     def labels(self) -> LocalFrame:
         columns = {name: from_codes(*coded) for name, coded in self.block["labels"].items()}
@@ -166,14 +177,19 @@ class BlockPass:
             return values.astype(float) if values.dtype == np.float32 else values
         design, coefficients = node.detail.design, self.coefficients(node)
         if node.detail.how == "sum":
-            return self.matrix(design) @ coefficients
-        return coefficients[self.index(design).margins].min(axis=1)
+            return self.index(design).times(coefficients)
+        return coefficients[self.index(design).margins()].min(axis=1)
 
     def _owned_leaf(self, node: Expr) -> Any:
         if node.op == "scatter":
             return self.scattered[node]
         if node.op == "stored":
             return self.block[node.detail.name]
+        if node.op == "rebalanced":
+            families = self.block["families"]
+            settled = families.moves(families.settled(self.pulls(node)), node.detail)
+            sent = self.context.moves[node][self.open_rows()]
+            return families.of_margins(np.concatenate([sent, settled]))
         assert node.design is not None
         return self.margins(node.design)[node.detail][: self.index(node.design).owned]
 
@@ -183,20 +199,13 @@ def reduce_by_position(outputs: Sequence[Output], hows: Sequence[str]) -> tuple[
     outputs = [output for output in outputs if len(output.positions)]
     if not outputs:
         return np.empty(0, np.int64), np.empty((0, len(hows)))
-    if len(outputs) == 1:
+    if len(outputs) == 1 and (outputs[0].positions[1:] > outputs[0].positions[:-1]).all():
         return outputs[0].positions, outputs[0].sums
     everywhere = np.concatenate([output.positions for output in outputs])
     order = np.argsort(everywhere, kind="stable")
     starts = np.flatnonzero(np.append(True, everywhere[order[1:]] != everywhere[order[:-1]]))
     sums = np.concatenate([output.sums for output in outputs])[order]
+    if len(set(hows)) == 1:
+        return everywhere[order[starts]], REDUCERS[hows[0]].reduceat(sums, starts)
     reduced = [REDUCERS[how].reduceat(sums[:, j], starts) for j, how in enumerate(hows)]
     return everywhere[order[starts]], np.column_stack(reduced)
-
-
-def _ones(count: int) -> Floats:
-    return _ones_to_power_of_two(count.bit_length())[:count]
-
-
-@cache
-def _ones_to_power_of_two(power: int) -> Floats:
-    return np.ones(2**power)

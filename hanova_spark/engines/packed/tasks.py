@@ -4,26 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.core.terms import Term
-from hanova_spark.engines.packed.packing import Block
+from hanova_spark.engines.packed.packing import Block, label_hashes
 from hanova_spark.engines.packed.passes import BlockPass, Context, Output, reduce_by_position
 from hanova_spark.frames.local.codes import Codes, codes_of, compact, from_codes
 from hanova_spark.frames.local.frame import LocalFrame
-from hanova_spark.frames.local.hashing import hash_text
+
+FIRST_TOTAL = -(2**61)
 
 
 @dataclass(frozen=True)
 class Step:
-    """A block's share of ``Engine.run``."""
+    """A block's share of ``Engine.run``.
+
+    All that it sums is reduced by position. Shared margins have the positions from 0. Below them
+    come the open branches of each size, and then the totals, which take the last column.
+    """
 
     context: Context
     scatters: Sequence[Expr]
     keep: Sequence[Expr]  # only where the blocks hold their own margins
     totals: Sequence[Expr]  # over cells, or over such margins
+
+    @property
+    def hows(self) -> list[str]:
+        hows = [scatter.detail.how for scatter in self.scatters for _ in range(scatter.width)]
+        hows += ["sum"] * (max((size.width for size in self._sizes), default=0) - len(hows))
+        return hows + ["sum"] * (hows[-1:] != ["sum"])
+
+    @property
+    def has_notes(self) -> bool:
+        """Whether the sums of the owned margins go to the driver."""
+        layouts = (self.context.layouts[scatter.detail.design] for scatter in self.scatters)
+        return any(layout.owned_starts is not None for layout in layouts)
 
     def __call__(self, block: Block) -> Output:
         this = BlockPass(self.context, block)
@@ -31,13 +49,53 @@ class Step:
         shared = [this.scatter(scatter, cells.full(scatter.args[0])) for scatter in self.scatters]
         designs = {expr.design for expr in [*self.keep, *self.totals] if expr.design is not None}
         over = {None: cells} | {design: this.owned(design) for design in designs}
-        totals = [over[total.design].total(total) for total in self.totals]
         kept = [np.ascontiguousarray(over[expr.design].full(expr)) for expr in self.keep]
-        if not self.scatters:
-            return Output(note=(totals, []), kept=kept)
-        design = self.scatters[0].detail.design
-        to_driver = [] if this.owned_rows(design) is None else list(this.scattered.values())
-        return Output(this.shared_rows(design), np.hstack(shared), (totals, to_driver), kept)
+        totals = {total: over[total.design].total(total) for total in self.totals}
+        rows, sums, width = [], [], len(self.hows)
+        if self.scatters:
+            rows, sums = [this.shared_rows(self.scatters[0].detail.design)], [np.hstack(shared)]
+        for size in self._sizes:
+            families, pulls = block["families"], this.pulls(size)
+            settled = families.settled(pulls)
+            totals[size] += np.einsum("ij,ij->j", settled, families.moves(settled, size.detail))
+            rows.append(self._first_position(size) + this.open_rows())
+            sums.append(pulls[: len(rows[-1])])
+        flat = np.concatenate([[], *(totals[total] for total in self.totals)])
+        positions = np.concatenate([*rows, FIRST_TOTAL + np.arange(len(flat))])
+        padded, start = np.zeros((len(positions), width)), 0
+        for own in sums:
+            padded[start : start + len(own), : own.shape[1]] = own
+            start += len(own)
+        padded[start:, -1] = flat
+        return Output(positions, padded, [*this.scattered.values()] * self.has_notes, kept)
+
+    def results(
+        self, positions: Codes, sums: Floats, notes: Mapping[int, Any]
+    ) -> tuple[dict[Expr, Floats], dict[Expr, Floats], dict[Expr, Floats]]:
+        """On the driver: each margin sum on its rows, the pulls of each vector, and the totals."""
+        scattered, pulls, shared, start = {}, {}, sums[np.searchsorted(positions, 0) :], 0
+        for i, scatter in enumerate(self.scatters):
+            owned = [own[i] for own in notes.values() if own]
+            scattered[scatter] = np.concatenate([shared[:, start : start + scatter.width], *owned])
+            start += scatter.width
+        for size in self._sizes:
+            first = np.searchsorted(positions, self._first_position(size))
+            pulls[size.args[0]] = sums[first : first + self._branches, : size.width]
+        ends = np.cumsum([total.width for total in self.totals], dtype=int)
+        totals = np.split(sums[:, -1], ends)[:-1]
+        return scattered, pulls, dict(zip(self.totals, totals, strict=True))
+
+    @property
+    def _sizes(self) -> list[Expr]:
+        return [total for total in dict.fromkeys(self.totals) if total.op == "rebalanced_size"]
+
+    @property
+    def _branches(self) -> int:
+        assert self.context.open_keys is not None
+        return len(self.context.open_keys)
+
+    def _first_position(self, size: Expr) -> int:
+        return -self._branches * (1 + self._sizes.index(size))
 
 
 @dataclass(frozen=True)
@@ -73,23 +131,25 @@ class OwnedMargins:
 
 
 @dataclass(frozen=True)
-class MarginLabels:
-    """The hashes of the labels of a block's margins, with their rows on the driver."""
+class FamilyCensus:
+    """Sends the label hashes of the margins that the driver holds, and sums the open branches."""
 
     context: Context
     design: Design
+    first_blocks: Codes
 
     def __call__(self, block: Block) -> Output:
-        this = BlockPass(self.context, block)
-        margins = this.margins(self.design)
-        hashes = [(codes, hash_text(labels)) for codes, labels in block["labels"].values()]
-        found = np.zeros((len(margins["term"]), max(map(len, self.design.terms))), np.int64)
-        for term in self.design.terms:
-            own = np.flatnonzero(margins["term"] == term.id)
-            for place, factor in enumerate(term):
-                codes, of_level = hashes[factor]
-                found[own, place] = of_level[codes[margins["cell"][own]]]
-        return Output(note=(this.driver_rows(self.design), found))
+        this, design = BlockPass(self.context, block), self.design
+        rows, owned = this.shared_rows(design), this.index(design).owned
+        is_held = this.owned_rows(design) is not None
+        is_first = self.first_blocks[rows] == block["number"]
+        chosen = np.flatnonzero(np.concatenate([np.full(owned, is_held), is_first]))
+        _, hashes = label_hashes(design, block["labels"], this.margins(design), chosen)
+        if is_held:
+            return Output(note=(this.driver_rows(design)[chosen], hashes))
+        spread = block["families"].open
+        sums = np.column_stack([spread.terms, spread.sizes]).astype(float)
+        return Output(spread.keys, sums, (rows[is_first], hashes))
 
 
 @dataclass(frozen=True)
@@ -103,7 +163,7 @@ class Gram:
     def __call__(self, block: Block) -> Output:
         this = BlockPass(self.context, block)
         size = self.context.layouts[self.design].driver_rows
-        rows, Z = this.driver_rows(self.design), this.matrix(self.design)
+        rows, Z = this.driver_rows(self.design), this.index(self.design).matrix()
         weights, parts = this.cells().full(self.weights), []
         for k, own in enumerate(np.eye(self.weights.width)):
             entries = (Z.T @ Z.multiply(weights[:, [k]])).tocoo()

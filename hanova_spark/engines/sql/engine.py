@@ -16,6 +16,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
@@ -26,16 +27,15 @@ from hanova_spark.core.plan import Plan
 from hanova_spark.core.protocol import Frame, Sparse
 from hanova_spark.core.terms import Term
 from hanova_spark.engines.sizing import SizeEstimate
+from hanova_spark.engines.sql.families import family_members, rebalanced, rebalancing_gains
 from hanova_spark.engines.sql.margins import (
     Known,
     by_lead,
     column_totals,
-    family_members,
     gram_matrices,
     join_sides,
     margin_key,
     on_driver,
-    rebalanced,
     summand,
 )
 from hanova_spark.frames.spark.compile import to_sql
@@ -62,6 +62,7 @@ class SqlEngine:
         self._names = (f"v{serial}" for serial in itertools.count())
         self._counts: dict[Term, int] = {}
         self._families: dict[Design, DataFrame] = {}
+        self._moves: WeakKeyDictionary[Expr, Stored] = WeakKeyDictionary()
 
         hashes = [f"xxhash64({name}) AS hash_{i}" for i, name in enumerate(self._labels)]
         key = f"xxhash64({', '.join(f'xxhash64({name})' for name in self._labels)}) AS key"
@@ -81,15 +82,20 @@ class SqlEngine:
         kept: list[Expr] = []
         if over_cells:
             sums |= column_totals(*self._look_up(over_cells), over_cells)
-        if exprs := [*keep, *map(summand, over_margins)]:
+        sizes = [total for total in over_margins if total.op == "rebalanced_size"]
+        if exprs := [*keep, *map(summand, over_margins), *(size.args[0] for size in sizes)]:
+            exprs = list(dict.fromkeys(exprs))
             margins, known = self._margins(exprs)
-            if keep:
+            if keep or sizes:
                 margins, known = self._select(margins, exprs, known, "key", "term")
                 checkpoint = passing_checkpoint(margins, eager=not over_margins)
                 margins = self._narrow(checkpoint.df)
                 kept = [stored(Stored(checkpoint, tuple(known[e])), e) for e in keep]
             if over_margins:
                 sums |= column_totals(margins, known, over_margins)
+            if sizes:
+                gains = rebalancing_gains(margins, known, self._members(sizes[0].design), sizes)
+                sums |= {size: sums[size] + gain for size, gain in gains.items()}
         return kept, [sums[total] for total in totals]
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
@@ -141,13 +147,11 @@ class SqlEngine:
     def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
         return self._kept(on_driver(self._table_of(vector), function), vector, width)
 
-    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
-        design = residual.design
+    def _members(self, design: Design | None) -> DataFrame:
         assert design is not None
         if design not in self._families:
             self._families[design] = cache(family_members(self._cells, design))
-        moves = rebalanced(self._table_of(residual), self._families[design], design, variances)
-        return self._kept(moves, residual, residual.width)
+        return self._families[design]
 
     def _table_of(self, vector: Expr) -> DataFrame:
         margins, known = self._margins([vector])
@@ -211,12 +215,17 @@ class SqlEngine:
         assert design is not None
         scatters = find(exprs, "scatter")
         checkpoints = {node.detail.margins: None for node in find(exprs, "stored", "scatter")}
+        known: dict[Expr, Sequence[str]] = {}
+        for node in find(exprs, "rebalanced", "scatter"):
+            if node not in self._moves:  # a gather and the margins both read them
+                moves = rebalanced(self._table_of(node.args[0]), self._members(design), node)
+                self._moves[node] = self._kept(moves, node, node.width).detail
+            checkpoints[self._moves[node].margins], known[node] = None, self._moves[node].columns
         tables = [self._narrow(checkpoint.df) for checkpoint in checkpoints]
-        known: Known = {}
         if scatters or not tables:
             sums, names = self._table_sums(design, scatters)
             tables.append(sums)
-            known = {s: [f"coalesce({name}, 0D)" for name in own] for s, own in names.items()}
+            known |= {s: [f"coalesce({name}, 0D)" for name in own] for s, own in names.items()}
         if len(tables) == 1:
             return tables[0], known
         # A union and a groupBy line the tables up in one shuffle, however many there are.

@@ -11,7 +11,7 @@ from pyspark.sql import functions as F
 
 from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.core.protocol import Sparse
-from hanova_spark.core.terms import Term, families
+from hanova_spark.core.terms import Term
 from hanova_spark.engines.matrices import symmetric
 from hanova_spark.engines.sizing import SizeEstimate
 from hanova_spark.frames.spark.compile import to_sql
@@ -36,6 +36,9 @@ def margin_key(term: Term) -> str:
 
 
 def summand(total: Expr) -> Expr:
+    """What is summed over the margins themselves."""
+    if total.op == "rebalanced_size":
+        return total.args[1]
     return total.args[0] if total.op == "term_sums" else total
 
 
@@ -99,28 +102,3 @@ def on_driver(table: DataFrame, function: Callable[[Floats], Floats]) -> DataFra
     names = ["key", "term", *(f"c{j}" for j in range(result.shape[1]))]
     arrays = [key, term, *np.ascontiguousarray(result.T)]
     return create_frame(table.sparkSession, pa.table(arrays, names)).coalesce(1)
-
-
-def family_members(cells: DataFrame, design: Design) -> DataFrame:
-    """Each margin, once for each family that it is in."""
-    links = [
-        f"struct({margin_key(term)} key, {term.id}L term, {margin_key(parent)} family)"
-        for parent, members in families(design.terms).items()
-        for term in members
-    ]
-    return cells.selectExpr(f"inline(array({', '.join(links)}))").distinct()
-
-
-def rebalanced(
-    residual: DataFrame, members: DataFrame, design: Design, variances: Sequence[float]
-) -> DataFrame:
-    """``Engine.rebalance``."""
-    columns, (variance,) = residual.columns[2:], to_sql(design.per_term(variances))
-    sums = [F.expr(f"sum({name}) AS {name}") for name in columns]
-    pulls = members.join(residual.drop("term"), "key").groupBy("family", "term")
-    branches = pulls.agg(F.expr(f"{variance} / count(1) AS give"), *sums)
-    over = "OVER (PARTITION BY family)"
-    total = f"greatest(sum(give) {over}, 1e-300D)"
-    moves = [f"give * ({pull} - sum(give * {pull}) {over} / {total}) {pull}" for pull in columns]
-    by_branch = branches.selectExpr("family", "term", *moves)
-    return members.join(by_branch, ["family", "term"]).groupBy("key", "term").agg(*sums)

@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 Codes: TypeAlias = NDArray[Any]
 Labels: TypeAlias = Any  # a pyarrow.DictionaryArray of distinct strings, with int32 codes
 
+SORTED_FROM = 10_000
+
 
 def encode(texts: pa.Array | pa.ChunkedArray) -> Labels:
     if pa.types.is_dictionary(texts.type):
@@ -42,6 +44,13 @@ def recode(labels: Labels, dictionary: pa.Array) -> Codes:
     return np.append(positions, -1)[codes_of(labels)]
 
 
+def narrow(integers: Codes) -> Codes:
+    """Whole numbers, 0 or more, in the fewest bytes."""
+    most = int(integers.max(initial=0))
+    kind = np.min_scalar_type(most) if most < 2**16 else np.int32 if most < 2**31 else np.int64
+    return integers.astype(kind, copy=False)
+
+
 def compact(labels: Labels) -> Labels:
     """The same labels, none of them null, with the unused ones dropped from the dictionary."""
     codes = codes_of(labels)
@@ -50,7 +59,14 @@ def compact(labels: Labels) -> Labels:
 
 
 def concatenate(parts: Sequence[Labels]) -> Labels:
-    return pa.chunked_array(parts).unify_dictionaries().combine_chunks()
+    # Arrow's unify_dictionaries looks up the codes under nulls too, and can crash on them.
+    merged = pc.dictionary_encode(pa.concat_arrays([part.dictionary for part in parts]))
+    places = np.split(codes_of(merged), np.cumsum([len(part.dictionary) for part in parts[:-1]]))
+    codes = [
+        np.append(own, np.int32(-1))[codes_of(part)]
+        for own, part in zip(places, parts, strict=True)
+    ]
+    return from_codes(np.concatenate(codes), merged.dictionary)
 
 
 def group(columns: Sequence[Codes]) -> tuple[Codes, Codes]:
@@ -62,9 +78,11 @@ def group(columns: Sequence[Codes]) -> tuple[Codes, Codes]:
         size = int(codes.max()) - least + 1
         if span * size >= 2**62:
             combined, span = _renumber(combined, span)
-        combined *= size
+        if span > 1:
+            combined *= size
         combined += codes
-        combined -= least
+        if least:
+            combined -= least
         span *= size
     numbers, count = _renumber(combined, span)
     members = np.empty(count, np.intp)
@@ -74,9 +92,23 @@ def group(columns: Sequence[Codes]) -> tuple[Codes, Codes]:
 
 def _renumber(values: Codes, span: int) -> tuple[Codes, int]:
     if span > 4 * len(values):
+        # A sort costs a fraction of a hash table, and finds the common case of no repeats.
+        if (
+            len(values) > SORTED_FROM
+            and _are_distinct(values[:SORTED_FROM])
+            and _are_distinct(values)
+        ):
+            return np.arange(len(values)), len(values)
         numbers, distinct = pd.factorize(values)
         return numbers, len(distinct)
     seen = np.zeros(span, bool)
     seen[values] = True
+    if seen.all():
+        return values, span
     ranks = np.cumsum(seen) - 1
     return ranks[values], int(ranks[-1]) + 1
+
+
+def _are_distinct(values: Codes) -> bool:
+    ordered = np.sort(values)
+    return bool((ordered[1:] != ordered[:-1]).all())

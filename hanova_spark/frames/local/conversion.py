@@ -57,6 +57,8 @@ def as_labels(values: Any) -> Labels:
     if isinstance(encoded, pa.ChunkedArray):
         encoded = encoded.combine_chunks()
     distinct = encode(_labels_of(encoded.dictionary).fill_null(rules.MISSING))
+    if len(distinct.dictionary) == len(distinct):  # no two merged, so they are numbered alike
+        return from_codes(codes_of(encoded), distinct.dictionary)
     return from_codes(codes_of(distinct)[codes_of(encoded)], distinct.dictionary)
 
 

@@ -14,7 +14,7 @@ from hanova_spark.core.expr import Expr, Floats
 from hanova_spark.frames.local.codes import codes_of
 from hanova_spark.frames.local.hashing import hash_integers, hash_text
 
-LEAVES = ("column", "stored", "gather", "scatter")
+LEAVES = ("column", "stored", "gather", "scatter", "rebalanced")
 
 
 class Evaluator:
@@ -34,6 +34,8 @@ class Evaluator:
             values, terms = map(self.full, expr.args)
             entries = (np.ones(self.rows), _places(terms, expr.detail), np.arange(self.rows + 1))
             return (sparse.csc_array(entries, (len(expr.detail), self.rows)) @ values).ravel()
+        if expr.op == "rebalanced_size":  # the engine adds what the moves contribute
+            return self.total(expr.args[1])
         if expr.op == "*" and expr not in self.known:  # spares the array of products
             left, right = (np.broadcast_to(self(arg), (self.rows, expr.width)) for arg in expr.args)
             return np.einsum("ij,ij->j", left, right, dtype=float)
@@ -82,6 +84,10 @@ def _divide(top: Floats, bottom: Floats) -> Floats:
 def _places(terms: Any, ids: Sequence[int]) -> Any:
     """Where in the list each row's term is."""
     order = np.argsort(ids)
+    if max(ids) < len(terms):  # a table is quicker than a search
+        table = np.zeros(max(ids) + 1, np.int32)
+        table[list(ids)] = np.arange(len(ids))
+        return table.take(terms[:, 0])
     return order[np.searchsorted(np.array(ids)[order], terms[:, 0].astype(np.int64))]
 
 

@@ -19,6 +19,8 @@ from hanova_spark.frames.local.codes import Codes
 from hanova_spark.frames.local.conversion import as_labels, as_numbers, to_arrow
 from hanova_spark.frames.local.evaluate import Evaluator
 
+ROWS_IN_CACHE = 65_536
+
 
 @dataclass(frozen=True)
 class LocalFrame:
@@ -39,6 +41,10 @@ class LocalFrame:
     def to_arrow(self) -> pa.Table:
         return pa.table({name: _plain(values) for name, values in self.data.items()})
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Frames travel between executors pickled, so constants and codes take little room."""
+        return _unpickled, ({name: _packed(each) for name, each in self.data.items()}, self.length)
+
     @property
     def columns(self) -> list[str]:
         return list(self.data)
@@ -50,7 +56,7 @@ class LocalFrame:
         return LocalFrame({**self.data, **columns}, self.length)
 
     def take(self, rows: Codes) -> LocalFrame:
-        return LocalFrame({name: data.take(rows) for name, data in self.data.items()}, len(rows))
+        return LocalFrame({name: _take(data, rows) for name, data in self.data.items()}, len(rows))
 
     def values(self, operand: Operand) -> Any:
         expr = as_expr(operand)
@@ -176,7 +182,13 @@ class LocalFrame:
         return other if isinstance(other, LocalFrame) else other.to_local()
 
     def totals(self, **values: Operand) -> dict[str, float]:
-        return {name: float(np.nansum(self.values(value))) for name, value in values.items()}
+        totals = dict.fromkeys(values, 0.0)
+        for start in range(0, self.length, ROWS_IN_CACHE):
+            rows = slice(start, min(start + ROWS_IN_CACHE, self.length))
+            some = Evaluator(rows.stop - start, lambda leaf: self.data[leaf.detail][rows])  # noqa: B023
+            for name, value in values.items():
+                totals[name] += float(np.nansum(some.full(as_expr(value))))
+        return totals
 
     def records(self) -> list[dict[str, Any]]:
         return self.to_arrow().to_pylist()
@@ -213,6 +225,30 @@ def _sums(groups: Codes, values: Floats) -> Floats:
 
 def _zero_if_missing(values: Floats) -> Floats:
     return np.where(np.isnan(values), 0.0, values)
+
+
+def _is_constant(values: Any) -> bool:
+    return isinstance(values, np.ndarray) and values.strides == (0,) and len(values) > 0
+
+
+def _packed(values: Any) -> Any:
+    if isinstance(values, pa.DictionaryArray) and not values.null_count:
+        return codes.narrow(codes.codes_of(values)), values.dictionary
+    return values[0] if _is_constant(values) else values
+
+
+def _unpickled(packed: Mapping[str, Any], length: int) -> LocalFrame:
+    def column(values: Any) -> Any:
+        if isinstance(values, tuple):
+            return codes.from_codes(*values)
+        return np.broadcast_to(values, length) if isinstance(values, np.generic) else values
+
+    return LocalFrame({name: column(values) for name, values in packed.items()}, length)
+
+
+def _take(values: Any, rows: Codes) -> Any:
+    # NumPy would first write out a repeated constant in full.
+    return np.broadcast_to(values[0], len(rows)) if _is_constant(values) else values.take(rows)
 
 
 def _take_or_missing(values: Any, rows: Codes) -> Any:

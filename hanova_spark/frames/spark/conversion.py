@@ -16,7 +16,13 @@ from hanova_spark.frames.spark.compile import number, text
 
 def as_labels(name: str, kind: T.DataType) -> Column:
     is_text = isinstance(kind, T.StringType | T.BinaryType)
-    return F.expr(f"coalesce({_text_label(name) if is_text else _typed_label(name, kind)}, '')")
+    label = _text_label(plain_text(name, kind)) if is_text else _typed_label(name, kind)
+    return F.expr(f"coalesce({label}, '')")
+
+
+def plain_text(name: str, kind: T.DataType) -> str:
+    """Passing through bytes drops a collation that would make 'a' and 'A' one level."""
+    return name if kind.simpleString() == "string" else f"string(binary({name}))"
 
 
 def as_numbers(name: str, kind: T.DataType) -> Column:
@@ -73,15 +79,15 @@ def _float_label(name: str) -> str:
     END"""
 
 
-def _text_label(name: str) -> str:
-    # Passing through bytes drops a collation that would make 'a' and 'A' one level.
-    raw = f"string(binary({name}))"
+def _text_label(raw: str) -> str:
     mended = _rewritten(_replace(raw, rules.TRIM, ""))
     # Every rule needs one of these signs, which cost far less to test than its pattern.
-    last, words = f"right({raw}, 1)", ", ".join(map(text, ("-0", "True", "TRUE", "False", "FALSE")))
-    may_be_mended = f"""ascii({raw}) <= 32 OR ascii({last}) <= 32 OR {raw} IN ({words})
-        OR contains({raw}, {text(chr(0xA0))}) OR contains({raw}, ':')
-        OR (endswith({raw}, '0') AND contains({raw}, '.'))"""
+    # Spaces sort before '!', and the first character of a number or a date before ':'.
+    ends = " OR ".join(f"endswith({raw}, {text(space)})" for space in rules.SPACES)
+    words = ", ".join(map(text, ("True", "TRUE", "False", "FALSE")))
+    may_be_mended = f"""{ends} OR startswith({raw}, {text(chr(0xA0))}) OR {raw} IN ({words})
+        OR ({raw} < ':' AND ({raw} < '!' OR {raw} = '-0' OR contains({raw}, ':')
+            OR (endswith({raw}, '0') AND contains({raw}, '.'))))"""
     is_ascii = f"length({raw}) = octet_length({raw})"
     return f"""CASE
         WHEN NOT {is_ascii} AND {unicode.may_change(raw)} THEN {unicode.composed(mended)}

@@ -15,6 +15,7 @@ from pyspark.sql import types as T
 from hanova_spark.core.expr import Expr, Operand, as_expr
 from hanova_spark.core.protocol import Lookup
 from hanova_spark.core.table import Table, input_columns
+from hanova_spark.core.terms import source_column
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.spark.compile import to_sql
 from hanova_spark.frames.spark.conversion import as_labels, as_numbers
@@ -82,6 +83,17 @@ class SparkFrame:
         schema = self.df.schema
         added = {own: as_numbers(s, schema[s].dataType) for own, s in sources.items()}
         return self._derive(self.df.withColumns(added)) if added else self
+
+    def cheapest(self, label: str) -> str:
+        """The column of whole numbers that a label was made from, or else the label's own.
+
+        Making labels of those costs by the level in Python, and by the row in Spark.
+        """
+        source = source_column(label)
+        is_whole = source in self.columns and isinstance(
+            self.df.schema[source].dataType, T.IntegralType
+        )
+        return source if is_whole else label
 
     def is_nested(self, name: str) -> bool:
         kind = self.df.schema[name].dataType

@@ -8,6 +8,7 @@ from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
+from hanova_spark.frames.spark.conversion import plain_text
 from hanova_spark.frames.spark.session import is_connect
 
 LARGE_BYTES = 2**20  # below this, pooling costs no more than asking whether it is needed
@@ -51,9 +52,8 @@ def pooled_by_value(
 ) -> DataFrame:
     """``RawPooling.pool_raw``. Rows that do not count have null statistics."""
     kinds = {name: df.schema[name].dataType for name in keys}
-    # Passing through bytes drops a collation that would make 'a' and 'A' one group.
     groups = [
-        f"string(binary({name})) AS {name}" if kind.simpleString().startswith("string ") else name
+        f"{plain_text(name, kind)} AS {name}" if isinstance(kind, T.StringType) else name
         for name, kind in kinds.items()
     ]
     totals = [f"sum({name}) AS {name}" for name in ("n", "rows", *sums, *tallies)]

@@ -6,7 +6,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import pyarrow as pa
@@ -20,6 +20,7 @@ CONNECT_CORES = 8  # Connect does not say how many there are
 PYTHON_SHARE = 0.5
 OVERHEAD_IN_USE = 512 * 2**20  # by the JVM beyond its heap, and by Python's libraries
 LEAST_PYTHON_BYTES = 32 * 2**20
+MOST_UNMEASURED_ROWS = 100_000
 
 
 def is_connect(spark: SparkSession) -> bool:
@@ -91,15 +92,27 @@ def _bytes(setting: str) -> float:
     return int(amount) * 1024.0 ** "bkmgt".index(unit or "m")
 
 
+def job_description(spark: SparkSession, text: str) -> AbstractContextManager[None]:
+    return _for_these_jobs(spark, "spark.job.description", text)
+
+
+def batches_by_count(spark: SparkSession) -> AbstractContextManager[None]:
+    """For small rows. Spark 4 measures an Arrow batch after each row, which doubles their cost."""
+    count = int(spark.conf.get("spark.sql.execution.arrow.maxRecordsPerBatch", None) or 10_000)
+    if not 0 < count <= MOST_UNMEASURED_ROWS:
+        return nullcontext()
+    return _for_these_jobs(spark, "spark.sql.execution.arrow.maxBytesPerBatch", str(2**31 - 1))
+
+
 @contextmanager
-def job_description(spark: SparkSession, text: str) -> Iterator[None]:
-    """Describe this thread's jobs, and then restore the caller's own. Connect has no such thing."""
+def _for_these_jobs(spark: SparkSession, key: str, value: str) -> Iterator[None]:
+    """Set a property of this thread's jobs, and then restore it. Connect has no such thing."""
     if is_connect(spark):
         yield
         return
-    context, key = spark.sparkContext, "spark.job.description"
+    context = spark.sparkContext
     before: Any = context.getLocalProperty(key)
-    context.setLocalProperty(key, text)
+    context.setLocalProperty(key, value)
     try:
         yield
     finally:

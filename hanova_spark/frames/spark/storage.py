@@ -67,9 +67,11 @@ class Checkpoint:
         self._finalizer.detach()
 
 
-def passing_checkpoint(df: DataFrame, eager: bool = True, on_disk: bool = False) -> Checkpoint:
+def passing_checkpoint(
+    df: DataFrame, eager: bool = True, on_disk: bool = False, copies: int = 1
+) -> Checkpoint:
     """A checkpoint that ends with the work in hand at the latest, even if a traceback holds it."""
-    checkpoint = Checkpoint(df, eager, on_disk=on_disk)
+    checkpoint = Checkpoint(df, eager, copies, on_disk)
     free_afterwards(functools.partial(_free_now, checkpoint._finalizer))
     return checkpoint
 

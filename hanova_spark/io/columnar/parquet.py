@@ -41,8 +41,12 @@ def write(frame: Frame, path: str, spark: SparkSession | None) -> dict[str, int]
         return _write_here(frame.to_arrow(), path, spark)
 
     from hanova_spark.frames.spark.frame import SparkFrame
+    from hanova_spark.frames.spark.pieces import PiecedFrame
+    from hanova_spark.io.columnar.pieces import write_pieces
     from hanova_spark.io.spark.checked import write_files
 
+    if isinstance(frame, PiecedFrame) and path.startswith("file:"):
+        return write_pieces(frame, path)
     # A site's own codec may be one that other machines lack.
     df = SparkFrame(spark.range(0)).fetch(frame).df
     return write_files(df, "parquet", path, compression="snappy")

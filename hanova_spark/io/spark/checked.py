@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from pyspark.sql import DataFrame, DataFrameReader, Observation
+from pyspark.sql import DataFrame, DataFrameReader, Observation, SparkSession
 from pyspark.sql import functions as F
 
 from hanova_spark.core.errors import HanovaError, counted
@@ -36,8 +36,11 @@ def require_files(df: DataFrame, root: str, count: int) -> DataFrame:
 
 def write_files(df: DataFrame, kind: str, path: str, **options: str) -> dict[str, int]:
     """Write a new folder, and return its files with their sizes once all rows are found there."""
-    spark = df.sparkSession
     rows = write_counting(df, lambda df: settings.writer(df, kind).options(**options).save(path))
+    return checked_files(df.sparkSession, kind, path, rows)
+
+
+def checked_files(spark: SparkSession, kind: str, path: str, rows: int) -> dict[str, int]:
     files, root = open_files(path, spark)
     sizes = files.list(root)
     if kind == "csv":  # it is one task's file, and that is committed whole or not at all

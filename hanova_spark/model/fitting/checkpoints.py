@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-FORMAT = 2  # of a saved state, which only a release with the same sequence of runs can resume
+FORMAT = 3  # of a saved state, which only a release with the same sequence of runs can resume
 
 
 class Checkpoints:

@@ -15,9 +15,12 @@ from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term
 from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.model.summary.common import Summary
 
 if TYPE_CHECKING:
     from hanova_spark.frames.spark.frame import SparkFrame
+
+MOST_FETCHED_LEVELS = 100_000
 
 # Each full-width or half-width form, and the ordinary character that it is a form of.
 _ORDINARY = {
@@ -27,6 +30,12 @@ _ORDINARY = {
 }
 # Beside letter case and width, these are all that tells such labels apart.
 _SLIPS = (("[ \u00a0]{2,}|\u00a0", " "), (r"(\pL)\.$", r"\1"))
+
+
+def nearby(levels: Frame, summary: Summary) -> Frame:
+    """Few levels are compared here, since Spark takes seconds to load its tables of letter case."""
+    is_small = sum(summary.factor_levels.values()) <= MOST_FETCHED_LEVELS
+    return LocalFrame({}, 0).fetch(levels) if is_small and summary.engine != "sql" else levels
 
 
 def warn_of_lookalikes(levels: Frame, options: Options) -> None:

@@ -42,15 +42,11 @@ class RecordedEngine:
     def run(self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()) -> _Run:
         return self._recorded(lambda: self._engine.run(keep, totals), keep, totals)
 
-    def rebalance(self, residual: Expr, variances: Sequence[float]) -> Expr:
-        return self._one(lambda: self._engine.rebalance(residual, variances), residual)
-
     def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
         like = stored(None, vector, width)
-        return self._one(lambda: self._engine.apply(function, vector, width), like)
-
-    def _one(self, compute: Callable[[], Expr], like: Expr) -> Expr:
-        return self._recorded(lambda: ([compute()], []), [like], [])[0][0]
+        return self._recorded(
+            lambda: ([self._engine.apply(function, vector, width)], []), [like], []
+        )[0][0]
 
     def _recorded(
         self, compute: Callable[[], _Run], keep: Sequence[Expr], totals: Sequence[Expr]

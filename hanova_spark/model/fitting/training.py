@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hanova_spark.core.cells import describe, n
@@ -24,7 +25,7 @@ from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.fitting import cautions
 from hanova_spark.model.fitting.checkpoints import Checkpoints
-from hanova_spark.model.fitting.lookalikes import warn_of_lookalikes
+from hanova_spark.model.fitting.lookalikes import nearby, warn_of_lookalikes
 from hanova_spark.model.fitting.recovery import surviving_losses
 from hanova_spark.model.fitting.tables import fitted_tables, unit_table
 from hanova_spark.model.summary.common import Summary
@@ -40,10 +41,15 @@ def fit(
         return fit_rows(read(table, options, checkpoints), options, checkpoints, warns=warns)
 
 
-def read(table: Table, options: Options, checkpoints: Checkpoints | None) -> Rows:
-    is_dealt = options.spec.lambdas == "cv" and not options.spec.has_units
-    found = read_for_fit(table, options.roles, is_dealt, with_digest=checkpoints is not None)
+def read(
+    table: Table, options: Options, checkpoints: Checkpoints | None, by: Sequence[str] = ()
+) -> Rows:
+    found = read_for_fit(table, options.roles, needs_each_row(options), checkpoints is not None, by)
     return replace(found, frame=with_fading(found.frame, options.spec))
+
+
+def needs_each_row(options: Options) -> bool:
+    return options.spec.lambdas == "cv" and not options.spec.has_units
 
 
 def fit_rows(
@@ -102,6 +108,6 @@ def fit_rows(
             rating_variance=units.rating_variance,
         )
     with named_pass("compare the labels", rows):
-        warn_of_lookalikes(tables["levels"], options)
+        warn_of_lookalikes(nearby(tables["levels"], summary), options)
     log.info("Fitted %s from %s", counted(summary.cells, "cell"), counted(counts.used, "row"))
     return Model(summary, tables)

@@ -10,10 +10,11 @@ from typing import Any
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import Expr, add_up, column
 from hanova_spark.core.passes import named_pass
-from hanova_spark.core.rows import read_rows
+from hanova_spark.core.row_checks import tallies
+from hanova_spark.core.rows import checked, unchecked_cells
 from hanova_spark.core.table import Table
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import prediction
+from hanova_spark.model.questions import prediction, unseen_labels
 
 BAND_EDGES = (0, 1, 4, 16, 64)  # a band runs from above one edge up to the next
 
@@ -37,8 +38,7 @@ def evaluate(
         variance=None,
         rating_variance_column=None,
     )
-    rows, counts = read_rows(table, roles)
-    prediction.warn_of_unseen_labels(model, rows)
+    rows, _ = unchecked_cells(table, roles, with_labels=True)
     parts = prediction.look_up(model, rows)
 
     steps = {f"level {order}": value for order, value in enumerate(parts.running) if order}
@@ -54,8 +54,15 @@ def evaluate(
     by_units = model.summary.options.roles.unit is not None
     amount = (prediction.cell_rows if by_units else prediction.cell_weight).or_else(0.0)
     banded = parts.frame.assign(band=add_up([amount > edge for edge in BAND_EDGES]))
+    banded, unseen = unseen_labels.marked(model, banded, parts.effects)
+    # The one pass over the rows also checks them.
+    checks = {name: column(name) for name in tallies(roles)}
+    checks |= {name: column("is_used") * value for name, value in unseen.items()}
     with named_pass("measure the errors", banded):
-        bands = banded.sum_by(["band"], **_sums(predictors)).records()
+        bands = banded.sum_by(["band"], **_sums(predictors), **checks).records()
+    totals = {name: sum(band[name] for band in bands) for name in checks}
+    counts, bands = checked(totals, table, roles), [band for band in bands if band["used"]]
+    unseen_labels.warn(model, banded, unseen, totals)
 
     def report(chosen: Sequence[Mapping[str, float]]) -> dict[str, Any]:
         errors = {name: _errors(chosen, i) for i, name in enumerate(predictors)}

@@ -3,21 +3,17 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from hanova_spark.core.cells import n
-from hanova_spark.core.errors import HanovaWarning
 from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
 from hanova_spark.core.terms import Term
 from hanova_spark.core.units import noise
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals
-
-ROWS_CHECKED = 10_000  # for labels that the model has never seen
+from hanova_spark.model.questions import intervals, unseen_labels
 
 cell_weight, cell_rows, cell_mean = column("cell_n"), column("cell_rows"), column("cell_y")
 
@@ -113,7 +109,7 @@ def predict(
         added += [(explain_prefix + name, value) for name, value in explanation.items()]
     result = table.extended(frame, added, remedy)
     if check_labels:
-        warn_of_unseen_labels(model, rows)
+        unseen_labels.check_first_rows(model, rows)
     return result
 
 
@@ -121,30 +117,6 @@ def has_units(model: Model, table: Table) -> bool:
     """A table with no unit column asks for the estimates of cells."""
     unit = model.summary.options.roles.unit
     return unit is not None and bool(table.matches(unit))
-
-
-def warn_of_unseen_labels(model: Model, rows: Frame) -> None:
-    summary = model.summary
-    columns = summary.options.factors.columns
-    sample = rows.select(*columns.values()).limit(ROWS_CHECKED)
-    for factor, (name, own) in enumerate(columns.items()):
-        known = model.levels(factor).assign(**{f"known_{own}": 1.0}).select(own, f"known_{own}")
-        sample = sample.join(known, [own], summary.factor_levels[name])
-    unseen = {own: column(f"known_{own}").is_missing() for own in columns.values()}
-    counts = sample.totals(checked=1.0, **unseen)
-    for factor, (name, own) in enumerate(columns.items()):
-        if counts[own] > counts["checked"] / 2:
-            new, old = (
-                ", ".join(repr(row[own]) for row in frame.sorted(own).limit(3).records())
-                for frame in (sample.where(unseen[own]).sum_by([own], n=1.0), model.levels(factor))
-            )
-            warnings.warn(
-                f"Most values of the factor {name!r} are unseen ({counts[own]:,.0f} of "
-                f"{counts['checked']:,.0f} rows checked), so they fall back to lower orders. "
-                f"The column is probably coded differently: it has {new}; the model has {old}.",
-                HanovaWarning,
-                stacklevel=4,
-            )
 
 
 def _explain(model: Model, parts: Parts) -> tuple[Frame, dict[str, Expr]]:

@@ -16,53 +16,76 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from hanova_spark.engines.packed.disk_copies import MISSED, DiskCopies
+from hanova_spark.engines.blocks.disk_copies import DiskCopies
 from hanova_spark.engines.packed.packing import Block, Packing
 from hanova_spark.engines.packed.passes import KEPT, Output, reduce_by_position
+from hanova_spark.frames.local.conversion import as_labels
 from hanova_spark.frames.local.frame import LocalFrame
 
 Batches = Iterable[pa.RecordBatch]
 
 CHUNK_ROWS = 1_000_000  # pooled at a time, which bounds a worker's memory
+MOST_PARTIAL_SUMS = 16  # likewise
+MISSED = -(2**62)  # the position that tells of a block that was not on the executor's disk
 
 
 def deal_rows(packing: Packing, ids: Sequence[int], batches: Batches) -> Iterator[pa.RecordBatch]:
     """Pool rows into partial cells, and address each piece to its block."""
+    _prepare_worker()
     for chunk in _chunks(batches, len):
-        rows = LocalFrame.from_arrow(pa.Table.from_batches(chunk))
-        for number, piece in packing.cut(rows):
-            yield _row(ids[number], data=piece.pool(packing.labels, packing.sums))
+        table = pa.Table.from_batches(chunk)
+        whole = [name for name in packing.labels if pa.types.is_integer(table[name].type)]
+        rows = LocalFrame.from_arrow(table.drop_columns(whole))
+        rows = _folded(rows.with_columns({name: as_labels(table[name]) for name in whole}))
+        for number, own in packing.homes(rows).items():
+            yield _row(ids[number], data=packing.piece(rows, own))
 
 
 def pack_blocks(packing: Packing, batches: Batches) -> Iterator[pa.RecordBatch]:
+    for block in _packed(packing, batches):
+        yield _row(block["number"], **{part: block[part] for part in packing.parts})
+
+
+def pack_to_disk(
+    packing: Packing, copies: DiskCopies, batches: Batches
+) -> Iterator[pa.RecordBatch]:
+    for block in _packed(packing, batches):
+        copies.put_from(block)
+        yield _row(block["number"])
+
+
+def _packed(packing: Packing, batches: Batches) -> Iterator[Block]:
     """Merge each block's pieces, which arrive together, and pack it."""
     for number, rows in groupby(_rows(batches), key=lambda row: row["number"]):
         cells: list[LocalFrame] = []
         for pieces in _chunks((row["data"] for row in rows), lambda piece: piece.length):
             cells = [LocalFrame.union(*cells, *pieces).pool(packing.labels, packing.sums)]
-        block = packing.pack(cells[0])
-        yield _row(number, **{part: block[part] for part in packing.parts})
+        yield packing.pack(cells[0]) | {"number": number}
 
 
 def run_task(
-    task: Callable[[Block], Output],
+    pickled: bytes,
     copies: DiskCopies,
     hows: Sequence[str],
     keeps: Sequence[str],
+    schema: pa.Schema,
     batches: Batches,
 ) -> Iterator[pa.RecordBatch]:
-    """One row for each block's note and kept values, then one for each position's partial sums."""
-    _spare_the_collector()
-    schema = output_schema(len(hows), keeps)
-    partial = []
+    """A row for each block if the schema asks for its note or values, and one for each position."""
+    _prepare_worker()
+    task, partial = pickle.loads(pickled), []
     for block in _rows(batches):
-        if not copies.fill(block):
-            yield _padded(_row(block["number"], note=MISSED), schema)
+        if not copies.take_into(block):
+            partial = [Output(np.array([MISSED]), np.zeros((1, len(hows))))]
             continue
-        output = task(block)
-        kept = dict(zip(keeps, output.kept, strict=True))
-        yield _padded(_row(block["number"], note=output.note, **kept), schema)
+        output = task(dict(block))
+        block.update(zip(keeps, output.kept, strict=True), note=output.note)
+        copies.put_from(block)
+        if sent := {name: block[name] for name in ("note", *keeps) if name in schema.names}:
+            yield _padded(_row(block["number"], **sent), schema)
         partial.append(Output(output.positions, output.sums))
+        if len(partial) > MOST_PARTIAL_SUMS:
+            partial = [Output(*reduce_by_position(partial, hows))]
     positions, sums = reduce_by_position(partial, hows)
     columns = {f"sum_{j}": sums[:, j] for j in range(len(hows))}
     yield _padded(pa.record_batch({"position": positions, **columns}), schema)
@@ -73,32 +96,45 @@ def clear_copies(copies: DiskCopies, batches: Batches) -> Iterator[pa.RecordBatc
     yield from batches
 
 
-def output_schema(sums: int, keeps: Sequence[str]) -> pa.Schema:
+def output_schema(sums: int, by_block: Sequence[str]) -> pa.Schema:
     return pa.schema(
         [
             ("number", pa.int32()),
             ("position", pa.int64()),
-            *((name, pa.binary()) for name in ("note", *keeps)),
+            *((name, pa.binary()) for name in by_block),
             *((f"sum_{j}", pa.float64()) for j in range(sums)),
         ]
     )
 
 
-def make_pieces(task: Callable[[Block], LocalFrame], batches: Batches) -> Iterator[pa.RecordBatch]:
+def make_pieces(pickled: bytes, copies: DiskCopies, batches: Batches) -> Iterator[pa.RecordBatch]:
+    """A block that is missed has no data."""
+    task, schema = pickle.loads(pickled), pa.schema({"number": pa.int32(), "data": pa.binary()})
     for block in _rows(batches):
-        yield _row(block["number"], data=task(block))
-
-
-def unpack_pieces(batches: Batches) -> Iterator[pa.RecordBatch]:
-    for row in _rows(batches):
-        yield from row["data"].to_arrow().to_batches(max_chunksize=50_000)
+        data = {"data": task(block)} if copies.take_into(block) else {}
+        yield _padded(_row(block["number"], **data), schema)
 
 
 @cache
-def _spare_the_collector() -> None:
-    """Spark collects garbage after each task, and walking the libraries can cost as much as it."""
+def _prepare_worker() -> None:
+    # Spark collects garbage after each task, and walking the libraries can cost as much as it.
     gc.collect()
     gc.freeze()
+    # Once glibc has freed an array of this size, it reuses the memory of smaller ones. Until then
+    # it asks the system for fresh pages each time, which can double the time of a pass.
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _folded(frame: LocalFrame) -> LocalFrame:
+    """A column of one number, such as the count of rows, is held as that number."""
+    constant = {
+        name: np.broadcast_to(values[0], frame.length)
+        for name, values in frame.data.items()
+        if isinstance(values, np.ndarray)
+        and values[0] == values[-1]
+        and (values == values[0]).all()
+    }
+    return frame.with_columns(constant)
 
 
 def _row(number: int, /, **values: Any) -> pa.RecordBatch:

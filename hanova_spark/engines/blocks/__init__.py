@@ -1,0 +1,1 @@
+"""The blocks engine, whose packed cells live on Spark's executors."""

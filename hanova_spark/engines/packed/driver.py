@@ -1,0 +1,124 @@
+"""The margins that the driver holds, and its share of a pass."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hanova_spark.core.expr import Design, Expr, Floats
+from hanova_spark.engines.packed import families, tasks
+from hanova_spark.engines.packed.passes import Context, Layout, Stored
+from hanova_spark.frames.local.codes import Codes
+from hanova_spark.frames.local.evaluate import Evaluator
+
+
+@dataclass(frozen=True)
+class Reduced:
+    positions: Codes  # ascending
+    sums: Floats
+    notes: Mapping[int, Any]  # by block, in order
+    remote: Any = None  # the handle to what the blocks kept
+
+
+@dataclass(frozen=True)
+class Reads:
+    parts: Sequence[str]
+    stored: Sequence[Stored] = ()
+
+
+@dataclass
+class HeldMargins:
+    """One design's. What few fits need is fetched from the blocks when it is first used."""
+
+    design: Design
+    layout: Layout
+    counts: list[int]  # of each term, wherever its margins are
+    shared_terms: Codes
+    first_blocks: Codes  # to touch each shared margin
+    reduce: Callable[[Any, Reads, Sequence[str]], Reduced]
+
+    @cached_property
+    def columns(self) -> dict[str, Codes]:
+        pieces = [{"term": self.shared_terms, "key": self.layout.shared_keys}]
+        if self.layout.owned_starts is not None:
+            part = f"margins_{self.layout.number}"
+            pieces += self.reduce(tasks.OwnedMargins(part), Reads([part]), []).notes.values()
+        return {each: np.concatenate([piece[each] for piece in pieces]) for each in pieces[0]}
+
+    @cached_property
+    def families(self) -> families.Families:
+        design, layout = self.design, self.layout
+        parts = ["labels", "families", f"index_{layout.number}", f"margins_{layout.number}"]
+        task = tasks.FamilyCensus(Context({design: layout}, {}), design, self.first_blocks)
+        census = self.reduce(task, Reads(parts), ["min", "sum"])
+        hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
+        for rows, found in census.notes.values():
+            hashes[rows] = found
+        spread = families.Branches(census.positions, *census.sums.T.astype(np.int64))
+        return families.on_driver(design, self.columns["term"], hashes, spread)
+
+
+class DriverPass:
+    """Evaluates expressions on the driver's margins."""
+
+    def __init__(
+        self, margins: Mapping[Design, HeldMargins], blocks_pulls: Callable[[Expr], Floats]
+    ) -> None:
+        """``blocks_pulls`` gives those of a vector on the open branches."""
+        self.margins, self.blocks_pulls = margins, blocks_pulls
+        self.scattered: dict[Expr, Floats] = {}
+        self.reduced_pulls: dict[Expr, Floats] = {}
+        self._known: dict[Design, dict[Expr, Any]] = {}
+        self._solved: dict[tuple[Expr, Any], tuple[Floats, Floats]] = {}
+
+    def over(self, design: Design | None) -> Evaluator:
+        assert design is not None
+        evaluator = Evaluator(self.margins[design].layout.driver_rows, self._leaf)
+        evaluator.known = self._known.setdefault(design, {})
+        return evaluator
+
+    def total(self, expr: Expr) -> Floats | float:
+        if expr.design is None:
+            return 0.0
+        total = self.over(expr.design).total(expr)
+        if expr.op == "rebalanced_size":
+            total += np.einsum("ij,ij->j", *self.pulls_and_moves(expr))
+        return total
+
+    def pulls_and_moves(self, node: Expr) -> tuple[Floats, Floats]:
+        """On the driver's branches, for a node that rebalances a vector."""
+        vector, variances = node.args[0], node.detail
+        assert vector.design is not None
+        if (vector, variances) not in self._solved:
+            own = self.margins[vector.design].families
+            pulls = own.pulls(self.over(vector.design).full(vector))
+            if count := len(own.open.keys):
+                reduced = self.reduced_pulls.get(vector)
+                pulls[:count] += self.blocks_pulls(node) if reduced is None else reduced
+            self._solved[vector, variances] = pulls, own.moves(pulls, variances)
+        return self._solved[vector, variances]
+
+    def _leaf(self, node: Expr) -> Any:
+        assert node.design is not None
+        if node.op == "column":
+            return self.margins[node.design].columns[node.detail]
+        if node.op == "rebalanced":
+            return self.margins[node.design].families.of_margins(self.pulls_and_moves(node)[1])
+        return node.detail.held if node.op == "stored" else self.scattered[node]
+
+
+def known_pulls(vector: Expr) -> Floats | None:
+    """The blocks' pulls are linear, so those of r − step · q follow from those of r and of q."""
+    if vector.op == "stored":
+        return vector.detail.pulls
+    if vector.op == "*" and vector.args[0].op == "constant":
+        pulls = known_pulls(vector.args[1])
+        return None if pulls is None else vector.args[0].detail * pulls
+    if vector.op == "-":
+        left, right = map(known_pulls, vector.args)
+        return None if left is None or right is None else left - right
+    return None

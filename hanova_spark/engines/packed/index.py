@@ -1,0 +1,159 @@
+"""One design's matrix Z on one block of cells.
+
+A product with Z costs one step for each cell and term. But terms share factors: the coefficients
+of b, c and b:c can be added up once for each (b, c), and a cell then needs one step for all three.
+Such a set of terms is a *bundle*, and the combinations of its factors are its *joint margins*.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hanova_spark.core.expr import Design, Floats
+from hanova_spark.core.protocol import Sparse
+from hanova_spark.core.terms import Term
+from hanova_spark.engines.packed.indicators import Indicators
+from hanova_spark.frames.local.codes import Codes, group, narrow
+from hanova_spark.frames.local.hashing import hash_integers
+
+STEPS_FOR_A_JOINT_MARGIN = 4  # beyond one for each of its terms
+
+
+@dataclass(frozen=True)
+class Index:
+    """The block numbers its margins from 0: the owned, the shared, and then the joint ones."""
+
+    cells: Indicators  # each cell's margin in each lone term, and its joint margin in each bundle
+    joint: Indicators  # each joint margin's margins
+    owned: int
+    shared_keys: Codes  # ascending
+
+    @property
+    def size(self) -> int:
+        return self.owned + len(self.shared_keys)
+
+    def times(self, coefficients: Floats) -> Floats:
+        """Zδ."""
+        if self.joint.shape[0]:
+            coefficients = np.concatenate([coefficients, self.joint.matrix() @ coefficients])
+        return self.cells.matrix() @ coefficients
+
+    def sums(self, values: Floats) -> Floats:
+        """Z'v."""
+        sums = self.cells.transposed() @ values
+        if self.joint.shape[0]:
+            return sums[: self.size] + self.joint.transposed() @ sums[self.size :]
+        return sums
+
+    def matrix(self) -> Sparse:
+        spread = sparse.vstack([sparse.identity(self.size), self.joint.matrix()], format="csr")
+        return sparse.csr_array(self.cells.matrix() @ spread)
+
+    def margins(self) -> Codes:
+        """A row for each cell, which lists its margins."""
+        return self.matrix().indices.reshape(self.cells.shape[0], -1)
+
+
+@dataclass(frozen=True)
+class Coded:
+    """A block's cells."""
+
+    codes: Sequence[Codes]  # of each factor's labels
+    hashes: Sequence[Codes]  # of each factor's labels, by code
+    lead: int
+    split_levels: Sequence[int]
+
+    def groups(self, factors: Term, cells: Codes | slice = slice(None)) -> tuple[Codes, Codes]:
+        return group([self.codes[f][cells] for f in factors] or [0 * self.codes[0][cells]])
+
+    def hashed(self, factor: int, cells: Codes) -> Codes:
+        return self.hashes[factor][self.codes[factor][cells]]
+
+
+def index_design(design: Design, cells: Coded) -> tuple[Index, dict[str, Any]]:
+    """The index, and what else is known of each margin."""
+    count, levels = len(cells.codes[0]), [*map(len, cells.hashes)]
+    found, numbers, margins = [], [], 0
+    for factors, terms in bundles(design.terms, levels, count):
+        of_cells, members = cells.groups(factors)
+        of_joint = []
+        for term in terms:
+            groups, own = cells.groups(term, members)
+            of_joint.append(margins + groups)
+            # Its last cell depends on the cells' order alone, and not on the codes of labels.
+            last = np.zeros(len(own), np.intp)
+            np.maximum.at(last, groups, members)
+            found.append(_described(term, last, cells))
+            margins += len(own)
+        numbers.append((of_cells, np.column_stack(of_joint)))
+    ids, keys, members, shared = map(np.concatenate, zip(*found, strict=True))
+
+    # Owned margins lie in the order of their cells, so that a product reads them from the cache.
+    order = np.lexsort([np.where(shared, keys, members), shared])
+    places = np.empty(margins, np.int32)
+    places[order] = np.arange(margins)
+    columns, joint, size = np.empty((count, len(numbers)), np.int32), [], margins
+    for j, (of_cells, table) in enumerate(numbers):
+        if table.shape[1] == 1:
+            columns[:, j] = places[table[:, 0]][of_cells]
+        else:
+            columns[:, j] = size + of_cells
+            joint.append(places[table])
+            size += len(table)
+    owned = margins - int(shared.sum())
+    matrices = Indicators.of_tables([columns], size), Indicators.of_tables(joint, margins)
+    details = {
+        "owned": owned,
+        "term": narrow(ids[order]),
+        "key": keys[order],
+        "cell": narrow(members[order]),  # one of the margin's cells, for its labels
+    }
+    return Index(*matrices, owned, keys[order[owned:]]), details
+
+
+def bundles(
+    terms: Sequence[Term], levels: Sequence[int], cells: int
+) -> Iterator[tuple[Term, list[Term]]]:
+    """Each bundle's factors and terms. It grows by a factor while that spares steps."""
+    left = sorted(terms, key=lambda term: (-term.order, math.prod(levels[f] for f in term)))
+    ids = np.array([term.id for term in left])
+
+    def within(factors: Term) -> Any:
+        return ids & ~factors.id == 0
+
+    def steps_for_a_term(factors: Term) -> float:
+        count, possible = within(factors).sum(), float(math.prod(levels[f] for f in factors))
+        joint_margins = -possible * math.expm1(-cells / possible)  # if cells fell at random
+        return (1 + joint_margins / cells * (count + STEPS_FOR_A_JOINT_MARGIN)) / count
+
+    while left:
+        factors = left[0]
+        while True:
+            grown = min(
+                (factors, *(Term([*factors, f]) for f in range(len(levels)))), key=steps_for_a_term
+            )
+            if grown == factors:
+                break
+            factors = grown
+        if steps_for_a_term(factors) < 1:
+            taken = within(factors)
+        else:
+            factors, taken = left[0], ids == ids[0]
+        yield factors, [term for term, is_in in zip(left, taken, strict=True) if is_in]
+        left = [term for term, is_in in zip(left, taken, strict=True) if not is_in]
+        ids = ids[~taken]
+
+
+def _described(term: Term, members: Codes, cells: Coded) -> tuple[Codes, Codes, Codes, Codes]:
+    """The term, key and cell of each of a term's margins, and whether blocks share it."""
+    ids = np.full(len(members), term.id)
+    keys = hash_integers(ids, *(cells.hashed(factor, members) for factor in term))
+    is_split = np.isin(cells.hashed(cells.lead, members), cells.split_levels)
+    shared = (is_split | (cells.lead not in term)) & (term.order < len(cells.codes))
+    return ids, keys, members, shared

@@ -1,0 +1,54 @@
+"""A warning for a factor most of whose labels the model has never seen."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+
+from hanova_spark.core.errors import HanovaWarning
+from hanova_spark.core.expr import Expr, as_expr, column
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.terms import Term
+from hanova_spark.model.fitted import Model
+
+ROWS_CHECKED = 10_000
+
+
+def check_first_rows(model: Model, rows: Frame) -> None:
+    sample = rows.select(*model.summary.options.factors.labels).limit(ROWS_CHECKED)
+    sample, unseen = marked(model, sample, {})
+    warn(model, sample, unseen, sample.totals(**unseen))
+
+
+def marked(
+    model: Model, rows: Frame, effects: Mapping[Term, Expr]
+) -> tuple[Frame, dict[str, Expr]]:
+    """The rows, and what to sum over them for ``warn``. A joined main effect spares a join."""
+    summary, sums = model.summary, {"checked": as_expr(1.0)}
+    for factor, (name, own) in enumerate(summary.options.factors.columns.items()):
+        if (known := effects.get(Term([factor]))) is None:
+            levels = (
+                model.levels(factor).assign(**{f"known_{own}": 1.0}).select(own, f"known_{own}")
+            )
+            rows = rows.join(levels, [own], summary.factor_levels[name])
+            known = column(f"known_{own}")
+        sums[f"unseen_{own}"] = known.is_missing()
+    return rows, sums
+
+
+def warn(model: Model, rows: Frame, sums: Mapping[str, Expr], totals: Mapping[str, float]) -> None:
+    """The rows are read again only for the examples in a warning."""
+    for factor, (name, own) in enumerate(model.summary.options.factors.columns.items()):
+        if (count := totals[f"unseen_{own}"]) > totals["checked"] / 2:
+            examples = rows.where(sums[f"unseen_{own}"]).select(own).limit(ROWS_CHECKED)
+            new, old = (
+                ", ".join(repr(row[own]) for row in frame.sorted(own).limit(3).records())
+                for frame in (examples.sum_by([own], n=1.0), model.levels(factor))
+            )
+            warnings.warn(
+                f"Most values of the factor {name!r} are unseen ({count:,.0f} of "
+                f"{totals['checked']:,.0f} rows checked), so they fall back to lower orders. "
+                f"The column is probably coded differently: it has {new}; the model has {old}.",
+                HanovaWarning,
+                stacklevel=5,
+            )
