@@ -12,24 +12,28 @@ from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass
+from functools import cache
 from multiprocessing import get_context
 
+import numpy as np
 import pyarrow.parquet as pq
 from pyspark.sql import functions as F
 
+from benchmarks import harness
 from benchmarks.baselines import scipy_fit
 from benchmarks.harness import (
     DATA,
     GIVEN,
     MILLION,
     QUICK,
+    on_disk,
     record,
     run_cases,
     speed_path,
     start_spark,
     timed,
 )
-from benchmarks.tables import event_rows
+from benchmarks.tables import event_rows, with_response
 from hanova_spark import Hanova, HanovaModel
 from hanova_spark.core import passes
 
@@ -109,20 +113,50 @@ def transform() -> None:
     compare("transform-rows", run, copying)
 
 
-def _many_cells(name: str, **params) -> None:
-    path, table = speed_path(10), {"factorCols": list("abcd"), "weightCol": "n"}
-    scipy, _ = timed(lambda: scipy_fit(path, "abcd", GIVEN["lambdas"]))
+@cache
+def scipy_seconds() -> float:
+    path = speed_path(10)
+    return timed(lambda: scipy_fit(path, "abcd", GIVEN["lambdas"]))[0]
+
+
+def fit_cells(path: str, saves: bool = True, **params) -> Run:
+    params = {"factorCols": list("abcd"), "weightCol": "n"} | params
     with tempfile.TemporaryDirectory() as folder:
-        compare(name, in_new_application(fit, [path], table | params, folder), scipy)
+        return in_new_application(fit, [path], params, folder if saves else None)
 
 
 def many_cells() -> None:
-    _many_cells("many-cells")
+    given = {"lambdas": GIVEN["lambdas"], "cellLambda": GIVEN["cell_lambda"]}
+    compare("many-cells-given", fit_cells(speed_path(10), False, **given), scipy_seconds())
+    compare("many-cells", fit_cells(speed_path(10)), scipy_seconds())
 
 
 def many_cells_reml() -> None:
-    _many_cells("many-cells-reml", method="reml")
+    compare("many-cells-reml", fit_cells(speed_path(10), method="reml"), scipy_seconds())
+
+
+def _in_memory(path: str, options: dict) -> Run:
+    return Run(harness.fit(path, **options).seconds, {})
+
+
+def in_new_process(path: str, **options) -> Run:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(_in_memory, path, options).result()
+
+
+def many_cells_in_memory() -> None:
+    compare("many-cells-memory", in_new_process(speed_path(10)), scipy_seconds())
+
+
+def many_pairs() -> None:
+    def table():
+        rng = np.random.default_rng(0)
+        return with_response([rng.integers(0, n, MILLION // 10) for n in (200, *[10] * 11)], rng)
+
+    path, estimated = on_disk("many-pairs", table), {"lambdas": "auto", "cell_lambda": "auto"}
+    default = in_new_process(path, **estimated).seconds
+    compare("many-pairs-reml", in_new_process(path, method="reml", **estimated), default)
 
 
 if __name__ == "__main__":
-    run_cases(many_rows, transform, many_cells, many_cells_reml)
+    run_cases(many_rows, transform, many_cells, many_cells_reml, many_cells_in_memory, many_pairs)

@@ -12,6 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pyarrow as pa
@@ -65,6 +66,13 @@ def start_spark(master: str = "local[2]", warm: bool = True, **settings: str):
         warm_up = on_disk("warm-up", lambda: speed_table(200_000, (200, 50, 7, 24)))
         fit(warm_up, spark, engine="blocks", max_iter=2)  # starting Python workers is start-up too
     return spark
+
+
+def spark_ui(spark, resource: str):
+    """What this application's own UI, on loopback, says about it."""
+    context = spark.sparkContext
+    url = f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/{resource}"
+    return json.load(build_opener(ProxyHandler({})).open(url))
 
 
 @dataclass

@@ -1,31 +1,33 @@
 """Tables and models larger than the memory of the processes that fit them.
 
-Two executors of 450 MB, the least that Spark accepts, and a driver of 1 GB.
+The paper's method gets two executors of 450 MB, the least that Spark accepts, and a driver of 1 GB.
+REML gets two of 3 GB and a driver of 2 GB. Each case has a process of its own.
 """
 
 from __future__ import annotations
 
+import logging
 import multiprocessing
+import sys
 import threading
 from collections import Counter
 from contextlib import contextmanager
-from functools import cache
+from functools import partial
 
 import numpy as np
 import psutil
 
-from benchmarks.harness import MILLION, fit, on_disk, record, run_cases, speed_path, start_spark
+from benchmarks.harness import MILLION, fit, on_disk, record, speed_path, start_spark
 from benchmarks.tables import with_response
 
 
-@cache
-def spark():
-    memory = {"spark.driver.memory": "1g", "spark.executor.memory": "450m"}
-    return start_spark("local-cluster[2,1,512]", **memory)
+def cluster(driver: str, executor_megabytes: int):
+    memory = {"spark.driver.memory": driver, "spark.executor.memory": f"{executor_megabytes}m"}
+    return start_spark(f"local-cluster[2,1,{executor_megabytes}]", **memory)
 
 
 @contextmanager
-def peaks():
+def peaks(spark):
     """Peak megabytes: resident by kind of process, and cached by Spark in memory and on disk."""
     most, done = Counter(), threading.Event()
 
@@ -39,7 +41,7 @@ def peaks():
                 continue
             kind = "driver_jvm" if "SparkSubmit" in command else "executor_python"
             now["executor_jvm" if "ExecutorBackend" in command else kind] += resident
-        cached = spark().sparkContext._jsc.sc().getRDDStorageInfo()
+        cached = spark.sparkContext._jsc.sc().getRDDStorageInfo()
         now["largest_cached_table"] = max((r.memSize() + r.diskSize() for r in cached), default=0)
         now["cached_on_disk"] = sum(rdd.diskSize() for rdd in cached)
         return now
@@ -54,7 +56,6 @@ def peaks():
                 }
             )
 
-    spark()
     watcher = threading.Thread(target=watch)
     watcher.start()
     try:
@@ -64,11 +65,13 @@ def peaks():
         watcher.join()
 
 
-def _make_elsewhere(make) -> None:
-    # Generating a table takes gigabytes, which would count as the driver's.
-    process = multiprocessing.get_context("fork").Process(target=make)
+def in_own_process(work) -> None:
+    """Generating a table takes gigabytes, which would count as the driver's."""
+    process = multiprocessing.get_context("fork").Process(target=work)
     process.start()
     process.join()
+    if process.exitcode:
+        raise SystemExit(process.exitcode)
 
 
 def wide_path() -> str:
@@ -80,19 +83,43 @@ def wide_path() -> str:
     return on_disk("wide", table)
 
 
+def _measure(name: str, path, spark, **options):
+    with peaks(spark) as most:
+        run = fit(path(), spark, **options)
+    record(name, **run.figures(), peak_megabytes=most)
+    return run.model
+
+
 def many_coefficients() -> None:
-    with peaks() as most:
-        run = fit(wide_path(), spark())
-    record("many-coefficients", **run.figures(), peak_megabytes=most)
+    in_own_process(wide_path)
+    _measure("scale-coefficients", wide_path, cluster("1g", 450))
 
 
 def many_cells() -> None:
-    with peaks() as most:
-        run = fit(speed_path(50), spark())
-    record("many-cells", **run.figures(), peak_megabytes=most)
+    in_own_process(partial(speed_path, 50))
+    _measure("scale-cells", partial(speed_path, 50), cluster("1g", 450))
+
+
+def reml_coefficients() -> None:
+    """With its draws for intervals. One executor is killed in the middle of a solve."""
+    in_own_process(wide_path)
+    spark, killed, handler = cluster("2g", 3072), [], logging.Handler()
+
+    def kill_once(done: logging.LogRecord) -> None:
+        if done.pass_name == "effects, pass 25" and not killed:
+            children = psutil.Process().children(recursive=True)
+            killed.append(next(p for p in children if "ExecutorBackend" in " ".join(p.cmdline())))
+            killed[0].kill()
+
+    handler.emit = kill_once
+    logging.getLogger("hanova_spark.core.passes").addHandler(handler)
+    options = {"method": "reml", "lambdas": "auto", "cell_lambda": "auto"}
+    summary = _measure("scale-reml", wide_path, spark, **options).summary
+    sds = {each.name: each.sd for each in summary.components}
+    record("scale-reml-fit", killed=len(killed), draws=len(summary.reml.mean_errors), sds=sds)
 
 
 if __name__ == "__main__":
-    _make_elsewhere(lambda: (wide_path(), speed_path(50)))
-    run_cases(many_coefficients, many_cells)
-    spark().stop()
+    for case in (many_coefficients, many_cells, reml_coefficients):
+        if case.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            in_own_process(case)

@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import json
 from datetime import datetime
 from functools import cache
-from urllib.request import ProxyHandler, build_opener
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -18,6 +16,7 @@ from benchmarks.harness import (
     plot_path,
     record,
     run_cases,
+    spark_ui,
     speed_path,
     start_spark,
 )
@@ -32,16 +31,9 @@ def spark():
     return start_spark(**{"spark.ui.enabled": "true"})
 
 
-def spark_ui(resource: str):
-    """What this application's own UI, on loopback, says about it."""
-    context = spark().sparkContext
-    url = f"{context.uiWebUrl}/api/v1/applications/{context.applicationId}/{resource}"
-    return json.load(build_opener(ProxyHandler({})).open(url))
-
-
 def last_pass(run: Timed) -> dict:
     """The Spark stage in which a fit's last iteration went over the blocks."""
-    for stage in spark_ui("stages?status=complete&details=true"):
+    for stage in spark_ui(spark(), "stages?status=complete&details=true"):
         started = datetime.fromisoformat(stage["submissionTime"].replace("GMT", "Z")).timestamp()
         if started < run.last_pass_end and stage["shuffleWriteRecords"] > 1_000:
             return stage
@@ -88,9 +80,9 @@ def many_factors() -> None:
         return with_response([rng.integers(0, n, MILLION) for n in (200, *[10] * 11)], rng)
 
     def counted(passes: int):
-        before = len(spark_ui("sql?details=false&length=100000"))
+        before = len(spark_ui(spark(), "sql?details=false&length=100000"))
         run = fit(path, spark(), engine="blocks", lambdas=["inf", 5], max_iter=passes, tol=1e-12)
-        return len(spark_ui("sql?details=false&length=100000")) - before, run
+        return len(spark_ui(spark(), "sql?details=false&length=100000")) - before, run
 
     path = on_disk("many-factors", table)
     (few, _), (more, run) = counted(1), counted(1 + PASSES)

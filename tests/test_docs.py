@@ -118,7 +118,13 @@ def test_links_lead_somewhere():
 
 ON_SPARK = [Hanova, HanovaModel, HanovaEncoder, HanovaEncoderModel]
 ERRORS = [HanovaError, HanovaWarning, ConvergenceWarning]
-IN_PROCESS = [sklearn.HanovaRegressor, sklearn.HanovaEncoder, Report, *ERRORS]
+IN_PROCESS = [
+    sklearn.HanovaRegressor,
+    sklearn.HanovaClassifier,
+    sklearn.HanovaEncoder,
+    Report,
+    *ERRORS,
+]
 NOT_BUILT_BY_USERS = [HanovaModel, HanovaEncoderModel, Report]
 
 
@@ -176,6 +182,10 @@ def run_docstrings(kind, names, folder, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(folder))
     runner, failures = doctest.DocTestRunner(verbose=False), []
     for name, owner in [(kind.__name__, kind), *methods(kind)]:
+        if kind is sklearn.HanovaClassifier and owner is getattr(
+            sklearn.HanovaRegressor, name, None
+        ):
+            continue  # it continues from the regressor's example, and is run there
         test = doctest.DocTestParser().get_doctest(owner.__doc__, names, name, None, None)
         runner.run(test, out=failures.append, clear_globs=False)
         names = test.globs if owner is kind else names

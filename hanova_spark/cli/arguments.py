@@ -6,12 +6,14 @@ import argparse
 import codecs
 import string
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError, suggest
+from hanova_spark.core.options import OPTIONS
 from hanova_spark.core.options.option import Option
 from hanova_spark.io.source import DATE_ORDERS, DELIMITERS, FORMATS
 
@@ -130,6 +132,11 @@ READING = (
 NO_FORMULA_GUARD = switch(
     "no_formula_guard", "in a .csv, put no apostrophe before text that looks like a formula"
 )
+# A method that was not named may be implied by other options.
+_METHOD = replace(
+    OPTIONS["method"], default=None, help=f"{OPTIONS['method'].help} (default: hanova)"
+)
+FIT_OPTIONS = tuple((OPTIONS | {"method": _METHOD}).values())
 MODEL = Option("model", REQUIRED, parsers.name, "DIR", "the model's folder")
 VERSION = Option("model_version", None, parsers.whole(1), "N", "use this version, not the latest")
 OUTPUT_PREFIX = Option(

@@ -30,6 +30,7 @@ class CellTable:
     engine: Engine
     count: int
     weight: Expr  # n, or the power of it that was asked for
+    total_weight: float
     mean: float  # μ⁽⁰⁾
     unweighted_mean: float
     harmonic_weight: float  # n_H
@@ -44,8 +45,8 @@ class CellTable:
 
 
 def extra_columns(spec: ModelSpec) -> list[str]:
-    """The sums that the cell table needs for cross-validation and for fading."""
-    return [*fold_columns(spec), *fading_columns(spec)]
+    """The sums that the cell table needs for cross-validation, fading and covariates."""
+    return [*fold_columns(spec), *fading_columns(spec), *spec.covariate_columns]
 
 
 def degrees_of_freedom(spec: ModelSpec) -> Expr:
@@ -104,6 +105,7 @@ def describe(engine: Engine, spec: ModelSpec) -> CellTable:
         engine=engine,
         count=round(count),
         weight=weight,
+        total_weight=total["weight"],
         mean=total["weighted_y"] / total["weight"],
         unweighted_mean=total["y"] / count,
         harmonic_weight=count / total["inverse_weight"] * faded_share,

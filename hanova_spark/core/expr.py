@@ -20,6 +20,8 @@ from hanova_spark.core.terms import Term
 Floats: TypeAlias = NDArray[np.float64]
 Operand: TypeAlias = "Expr | float | Floats"  # an array holds one constant for each column
 
+TINY = 1e-300
+
 
 @dataclass(frozen=True, eq=False)
 class Expr:
@@ -67,6 +69,14 @@ class Expr:
         if power == 1:
             return self
         return self * self if power == 2 else apply("pow", self, power)
+
+    def __matmul__(self, matrix: Floats) -> Expr:
+        """Combinations of the columns, one for each column of the matrix."""
+        if self.op == "combine":
+            return self.args[0] @ (self.detail @ matrix)
+        if np.array_equal(matrix, np.eye(self.width)):
+            return self
+        return Expr("combine", (self,), matrix, matrix.shape[1], self.design)
 
     def __abs__(self) -> Expr:
         return apply("abs", self)
@@ -197,6 +207,28 @@ def apply(op: str, *operands: Operand) -> Expr:
 
 def where(condition: Expr, then: Operand, otherwise: Operand) -> Expr:
     return apply("where", condition, then, otherwise)
+
+
+def clip(value: Expr, least: Operand, most: Operand) -> Expr:
+    return where(value < least, least, where(value > most, most, value))
+
+
+def exp(value: Operand) -> Expr:
+    return apply("exp", value)
+
+
+def ln(value: Operand) -> Expr:
+    """The logarithm of 0 is that of ``TINY``, so that 0 · ln 0 is 0."""
+    return apply("ln", value)
+
+
+def expit(value: Operand) -> Expr:
+    return apply("expit", value)
+
+
+def required(value: Expr, message: str) -> Expr:
+    """The value, or an error at the first row where it is not a finite number."""
+    return Expr("required", (value,), message)
 
 
 def stack(operands: Iterable[Operand]) -> Expr:

@@ -31,11 +31,16 @@ def with_fading(rows: Frame, spec: ModelSpec) -> Frame:
     return rows if is_ready else rows.assign(**{TWICE_FADED: _n})
 
 
+def share_left(age: float, spec: ModelSpec) -> float:
+    return 1.0 if spec.half_life is None or age <= 0 else 0.5 ** (age / spec.half_life)
+
+
 def fade(rows: Frame, age: float, spec: ModelSpec) -> Frame:
     if spec.half_life is None or age <= 0:
         return rows
-    d = 0.5 ** (age / spec.half_life)
+    d = share_left(age, spec)
     sums = [name for name in rows.columns if name in _SUMS or name.startswith("fold_")]
+    sums += spec.covariate_columns
     faded = {name: d * column(name) for name in sums} | {TWICE_FADED: d * d * column(TWICE_FADED)}
     return rows.assign(**faded).where(freshness(spec) > FORGOTTEN)
 

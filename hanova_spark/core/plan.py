@@ -14,7 +14,7 @@ EXACT_COLUMNS = 4_200
 
 @dataclass(frozen=True)
 class Plan:
-    cell_term: Term  # all the factors
+    cell_term: Term  # all the labels that tell cells apart
     sums: tuple[str, ...]  # the cell table's columns beyond its labels and statistics
     terms: tuple[Term, ...]  # those that get coefficients
     designs: tuple[Design, ...]  # every one that the fit may use, to be indexed in advance
@@ -24,3 +24,8 @@ class Plan:
     @property
     def labels(self) -> list[str]:
         return self.cell_term.labels
+
+    @property
+    def factors(self) -> Term:
+        """Those of the labels that have margins."""
+        return Term(factor for Z in self.designs for term in Z.terms for factor in term)

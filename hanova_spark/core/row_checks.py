@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hanova_spark.core.cells import frequency, n, y
-from hanova_spark.core.errors import HanovaError, counted
+from hanova_spark.core.errors import HanovaError, counted, spelled
 from hanova_spark.core.expr import Expr, apply, as_expr, column, where
+from hanova_spark.core.mixed.families import FAMILIES
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
 
 log = logging.getLogger(__name__)
+
+MOST_LINK_OFFSET = 100  # more is a count or a rate that lacks its logarithm
+
+size = column("size")  # the trials or the exposure
+Fault = tuple[str, str, Expr]  # a column's name, what its values must be, and where they are not
 
 
 @dataclass(frozen=True)
@@ -37,15 +43,52 @@ def _copies(roles: Roles) -> Expr:
 
 
 def is_used(roles: Roles) -> Expr:
-    return _answered(roles) * (1 - n.equals(0))
+    has_weight = _answered(roles) * (1 - n.equals(0))
+    return has_weight if roles.size is None else has_weight * (1 - size.or_else(0).equals(0))
 
 
-def _faults(roles: Roles) -> list[tuple[str, str, Expr]]:
-    """Each column's name, what its values must be, and where they are not."""
+def outside(value: Expr, least: float) -> Expr:
+    """1 where the value is missing, infinite or too low."""
+    return 1 - (value < math.inf) * (1 - (value < least))
 
-    def outside(value: Expr, least: float) -> Expr:
-        return 1 - (value < math.inf) * (1 - (value < least))
 
+def covariate_faults(sources: Mapping[str, str], family: str) -> list[Fault]:
+    faults = [
+        (name, "a finite number", outside(abs(column(own)), 0)) for own, name in sources.items()
+    ]
+    if "offset" in sources and family != "gaussian":
+        rule = f"a {FAMILIES[family].scale}, between -{MOST_LINK_OFFSET} and {MOST_LINK_OFFSET}"
+        faults.append((sources["offset"], rule, abs(column("offset")) > MOST_LINK_OFFSET))
+    return faults
+
+
+def _is_fractional(value: Expr) -> Expr:
+    bounded = where(abs(value) < 2**53, value, 0.0)
+    return 1 - apply("floor", bounded).equals(bounded)
+
+
+def _rate_faults(roles: Roles) -> list[Fault]:
+    if roles.family == "gaussian":
+        return []
+    response, given = roles.response, size.or_else(0)
+    faults = [(response, "0 or more", y < 0)]
+    if roles.size is not None:
+        faults.append((roles.size, "a finite number, 0 or more", outside(given, 0)))
+    if roles.exposure is not None:
+        rule = f"above 0 where {response!r} is above 0, since a count needs an exposure"
+        faults.append((roles.exposure, rule, (y > 0) * given.equals(0)))
+    elif roles.trials is not None:
+        whole = "a whole number of successes; for a share, give the trials with --weight instead"
+        faults.append((response, f"at most the row's trials in {roles.trials!r}", y > given))
+        faults.append((response, whole, _is_fractional(y)))
+    elif roles.family == "binomial" and roles.weight is None:
+        faults.append((response, "0 or 1, unless --trials is given", 1 - y.equals(0) - y.equals(1)))
+    elif roles.family == "binomial":
+        faults.append((response, "a share from 0 to 1, unless --trials is given", y > 1))
+    return faults
+
+
+def _faults(roles: Roles) -> list[Fault]:
     variance, known_noise = column("variance"), column("known_noise")
     answered, counts = _answered(roles), is_used(roles)
     is_whole = apply("floor", _copies(roles)).equals(frequency)
@@ -62,6 +105,9 @@ def _faults(roles: Roles) -> list[tuple[str, str, Expr]]:
     ]
     if roles.variance is not None:
         faults.append((roles.weight, "a count, with --variance", counts * (n < 1)))
+    faults += [(name, rule, answered * bad) for name, rule, bad in _rate_faults(roles)]
+    for name, rule, bad in covariate_faults(roles.covariate_sources, roles.family):
+        faults.append((name, rule, counts * bad))
     return [(name, rule, bad) for name, rule, bad in faults if name is not None]
 
 
@@ -72,23 +118,39 @@ def tallies(roles: Roles) -> dict[str, Expr]:
         "everything": copies,
         "answered": copies * _answered(roles),
         "used": copies * is_used(roles),
-        **{f"bad_{i}": bad for i, (_, _, bad) in enumerate(_faults(roles))},
+        **({"fractional": copies * _is_fractional(y)} if roles.exposure else {}),
+        **fault_tallies(_faults(roles)),
     }
 
 
-def check_rows(totals: Mapping[str, float], roles: Roles, table: Table, rows: Frame) -> RowCounts:
+def fault_tallies(faults: Sequence[Fault]) -> dict[str, Expr]:
+    return {f"bad_{i}": bad for i, (_, _, bad) in enumerate(faults)}
+
+
+def refuse_faults(
+    faults: Sequence[Fault],
+    totals: Mapping[str, float],
+    table: Table,
+    rows: Frame,
+    response: str = "",
+) -> None:
     """``rows`` has the table's columns and their numbers. It is read only to show a bad value."""
-    for i, (name, rule, bad) in enumerate(_faults(roles)):
+    for i, (name, rule, bad) in enumerate(faults):
         if count := totals[f"bad_{i}"]:
             source = table.find(name)
             found = rows.where(bad).select(source).limit(1).records()
             value = found[0][source] if found else None
             shown = "an empty value" if value is None or value == "" else repr(value)
-            advice = table.advice(value) if name == roles.response else ""
+            advice = table.advice(value) if name == response else ""
             raise HanovaError(
                 f"The column {name!r} has {counted(count, 'bad value')}, such as {shown}. "
                 f"Each must be {rule}. Correct or remove those rows. {advice}".rstrip()
             )
+
+
+def check_rows(totals: Mapping[str, float], roles: Roles, table: Table, rows: Frame) -> RowCounts:
+    refuse_faults(_faults(roles), totals, table, rows, roles.response)
+    nothing = "a weight of zero" if roles.size is None else f"no {FAMILIES[roles.family].weight}"
     everything, answered, used = (
         round(totals[name]) for name in ("everything", "answered", "used")
     )
@@ -98,9 +160,15 @@ def check_rows(totals: Mapping[str, float], roles: Roles, table: Table, rows: Fr
     if used == 0:
         raise HanovaError(
             f"The input has no rows to use: of {everything:,}, {everything - answered:,} have no "
-            f"value in column {roles.response!r} and {answered:,} have a weight of zero."
+            f"value in column {roles.response!r} and {answered:,} have {nothing}."
         )
     if everything > answered:
         left_out = counted(everything - answered, "row")
         log.warning("Left out %s with no value in column %r.", left_out, roles.response)
+    if roles.size is not None and answered > used:
+        log.warning("Left out %s with %s and no events.", counted(answered - used, "row"), nothing)
+    if fractional := totals.get("fractional"):
+        doubt = "The column %r is not a whole number in %s. If it holds rates and not counts, "
+        doubt += spelled("give the exposure with --weight in place of --exposure.")
+        log.warning(doubt, roles.response, counted(fractional, "row"))
     return RowCounts(used, everything - answered, answered - used)

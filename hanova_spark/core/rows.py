@@ -6,15 +6,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss
+from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss, y
+from hanova_spark.core.covariate_sums import Spread, has_folded_exposure, offset, to_sums
 from hanova_spark.core.digest import digest_sums
 from hanova_spark.core.expr import Expr, column, where
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.passes import named_pass
 from hanova_spark.core.protocol import Frame, RawPooling
-from hanova_spark.core.row_checks import RowCounts, check_rows, is_used, tallies
+from hanova_spark.core.row_checks import RowCounts, check_rows, is_used, size, tallies
+from hanova_spark.core.splitting import part_column, splitting_sources
 from hanova_spark.core.table import Table
 from hanova_spark.core.terms import source_column
+
+FIRST_ROWS = 1_000  # whose means are the origin of the covariates' sums of products
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Rows:
     length: int  # of the frame, or a bound on it
     counts: RowCounts
     digest: tuple[float, ...] = ()
+    spread: Spread | None = None  # if a Gaussian response has covariates
 
 
 def read_rows(table: Table, roles: Roles) -> tuple[Frame, RowCounts]:
@@ -40,7 +45,8 @@ def read_for_fit(
 
     ``by`` names labels that the frame has already. They are kept, and keep their rows apart.
     """
-    raw = [*dict.fromkeys(map(table.find, roles.label_sources().values())), *by]
+    names = [*roles.label_sources().values(), *splitting_sources(roles).values()]
+    raw = [*dict.fromkeys(map(table.find, names)), *by]
     frame = table.frame
     if each_row or not (isinstance(frame, RawPooling) and frame.can_pool_raw(raw)):
         return _read_each(table, roles, True, with_digest, by)
@@ -76,13 +82,17 @@ def _read_each(
     if reused:
         frame = frame.cached()
     digest = digest_sums([*labels, *numbers]) if with_digest else {}
+    origin, products = _spread_sums(frame, roles)
     with named_pass("check the rows", frame):
-        totals = frame.totals(**tallies(roles), **digest)
+        totals = frame.totals(**tallies(roles), **digest, **products)
     counts = check_rows(totals, roles, table, unchecked)
     cells, sums = _as_cells(frame.where(is_used(roles)), roles)
-    copies = ["frequency"] * (roles.frequency is not None)
-    cells = cells.select(*labels, *by, *sources, *STATISTICS, *sums, *copies)
-    return Rows(cells, counts.used, counts, tuple(totals[name] for name in digest))
+    part = part_column(splitting_sources(roles))
+    cells = to_sums(cells.assign(**part) if part else cells, roles)
+    further = [*sums, *roles.covariate_sources, *part, *["frequency"] * bool(roles.frequency)]
+    cells = cells.select(*labels, *by, *sources, *STATISTICS, *further)
+    spread = Spread.of(totals, origin) if products else None
+    return Rows(cells, counts.used, counts, tuple(totals[name] for name in digest), spread)
 
 
 def _read_pooled(
@@ -91,19 +101,38 @@ def _read_pooled(
     """One aggregate pools and checks the rows. Labels are then made for each cell, not each row."""
     unchecked, numbers = _with_numbers(table, roles, {})
     digest = digest_sums([*raw, *numbers]) if with_digest else {}
-    cells, sums = unchecked_cells(replace(table, frame=unchecked.assign(**digest)), roles, False)
+    origin, products = _spread_sums(unchecked, roles)
+    tallied = replace(table, frame=unchecked.assign(**digest, **products))
+    cells, sums = unchecked_cells(tallied, roles, False)
+    cells, sums = to_sums(cells, roles), [*sums, *roles.covariate_sources]
     assert isinstance(cells, RawPooling)
-    checks = [*tallies(roles), *digest]
-    is_weighted = roles.weight is not None or roles.frequency is not None
+    checks = [*tallies(roles), *digest, *products]
+    is_weighted = any([roles.weight, roles.frequency, roles.size, has_folded_exposure(roles)])
     with named_pass("check the rows", cells):
         pooled = cells.pool_raw(raw, sums, checks, is_weighted)
         totals = pooled.totals(length=1.0, **{name: column(name) for name in checks})
     counts = check_rows(totals, roles, table, unchecked)
     labels = roles.label_sources()
-    frame = replace(table, frame=pooled).read(labels, {}).where(rows > 0)
-    sources = _sources(table, labels)
-    frame = frame.assign(**sources).select(*labels, *by, *sources, *STATISTICS, *sums)
-    return Rows(frame, round(totals["length"]), counts, tuple(totals[name] for name in digest))
+    values = {f"{own}_value": name for own, name in splitting_sources(roles).items()}
+    frame = replace(table, frame=pooled).read(labels, values).where(rows > 0)
+    added = _sources(table, labels) | part_column(values)
+    frame = frame.assign(**added).select(*labels, *by, *added, *STATISTICS, *sums)
+    spread = Spread.of(totals, origin) if products else None
+    return Rows(frame, round(totals["length"]), counts, tuple(totals[k] for k in digest), spread)
+
+
+def _spread_sums(unchecked: Frame, roles: Roles) -> tuple[list[float], dict[str, Expr]]:
+    """The origin and the sums of a ``Spread``, if the fit needs one."""
+    if roles.family != "gaussian" or not roles.covariates:
+        return [], {}
+    values = [y - offset if roles.offset else y]
+    values += [column(own) for own in roles.covariate_sources if own != "offset"]
+    weight = where(is_used(roles), n * frequency if roles.frequency else n, math.nan)
+    named = {f"value_{j}": value for j, value in enumerate(values)}
+    first = unchecked.where(is_used(roles)).limit(FIRST_ROWS).totals(count=1.0, **named)
+    means = [first[name] / max(first["count"], 1) for name in named]
+    origin = [mean if math.isfinite(mean) else 0.0 for mean in means]
+    return origin, Spread.sums(weight, values, origin)
 
 
 def _sources(table: Table, labels: Mapping[str, str]) -> dict[str, Expr]:
@@ -119,6 +148,8 @@ def _with_numbers(table: Table, roles: Roles, labels: Mapping[str, str]) -> tupl
         "frequency": roles.frequency,
         "variance": roles.variance,
         "known_noise": roles.rating_variance_column,
+        "size": roles.size,
+        **roles.covariate_sources,
     }
     frame = table.read(labels, numbers)
     if roles.weight is None:
@@ -129,6 +160,8 @@ def _with_numbers(table: Table, roles: Roles, labels: Mapping[str, str]) -> tupl
 def _as_cells(frame: Frame, roles: Roles) -> tuple[Frame, list[str]]:
     """Each row with the statistics of a cell, and the names of any further sums."""
     frame = frame.assign(rows=1.0, ss=0.0)
+    if roles.size is not None:
+        frame = frame.assign(n=n * size, y=y / size)
     if roles.variance is not None:
         frame = frame.assign(rows=n, ss=where(n > 1, (n - 1) * column("variance"), 0.0))
     if roles.frequency is not None:

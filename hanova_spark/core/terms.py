@@ -10,6 +10,7 @@ from typing import Any, Self
 from hanova_spark.core.errors import HanovaError, suggest
 
 MAX_FACTORS = 32
+MAX_COVARIATES = 20  # each is one more right-hand side in every solve
 MAX_TERMS = 1_000
 MAX_GRID_ROWS = 10_000_000  # in a complete table, unless the user raises it
 
@@ -52,6 +53,10 @@ GRAND_MEAN = Term()
 def label_column(factor: int) -> str:
     """The internal name of a factor's column, which no user's name can clash with."""
     return f"factor_{factor}"
+
+
+def covariate_column(covariate: int) -> str:
+    return f"covariate_{covariate}"
 
 
 def source_column(label: str) -> str:

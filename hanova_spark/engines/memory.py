@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import numpy as np
 
+from hanova_spark.core.expr import Expr
 from hanova_spark.core.plan import Plan
+from hanova_spark.core.protocol import Frame
 from hanova_spark.engines.packed.driver import Reads, Reduced
-from hanova_spark.engines.packed.engine import PackedEngine
+from hanova_spark.engines.packed.engine import PackedEngine, as_table, from_table
 from hanova_spark.engines.packed.packing import Block, Packing, block_count, split_above
 from hanova_spark.engines.packed.passes import Output, reduce_by_position
 from hanova_spark.frames.local.codes import codes_of
@@ -34,6 +36,19 @@ class MemoryEngine(PackedEngine):
         )
         super().__init__(packing, driver_margins=math.inf)
 
+    def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
+        if vectors[0].design is not None:
+            return super().export(vectors)
+        return {"cells": as_table([np.vstack(v.detail.remote[v.detail.name]) for v in vectors])}
+
+    def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
+        vectors = super().restore(tables, like)
+        if "cells" in tables:
+            ends = np.cumsum([block["size"] for block in self._blocks])[:-1]
+            for vector, values in zip(vectors, from_table(tables["cells"], like), strict=True):
+                vector.detail.remote = {vector.detail.name: np.split(values, ends)}
+        return vectors
+
     def _reduce(
         self,
         task: Callable[[Block], Output],
@@ -41,14 +56,22 @@ class MemoryEngine(PackedEngine):
         hows: Sequence[str],
         keeps: Sequence[str] = (),
     ) -> Reduced:
-        outputs = _in_threads(task, self._blocks)
+        outputs = _in_threads(task, self._with_kept(reads))
         notes = {b["number"]: own.note for b, own in zip(self._blocks, outputs, strict=True)}
-        return Reduced(*reduce_by_position(outputs, hows), notes)
+        kept = {name: [own.kept[j] for own in outputs] for j, name in enumerate(keeps)}
+        return Reduced(*reduce_by_position(outputs, hows), notes, kept)
 
     def _frame(
         self, task: Callable[[Block], LocalFrame], reads: Reads, columns: Sequence[str]
     ) -> LocalFrame:
-        return LocalFrame.union(*_in_threads(task, self._blocks))
+        return LocalFrame.union(*_in_threads(task, self._with_kept(reads)))
+
+    def _with_kept(self, reads: Reads) -> list[Block]:
+        """Kept values stay with their handles and not in the blocks, so they are freed with them."""
+        return [
+            block | {each.name: each.remote[each.name][i] for each in reads.stored}
+            for i, block in enumerate(self._blocks)
+        ]
 
 
 def thread_count() -> int:
@@ -69,7 +92,7 @@ def _in_threads(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Res
 def _packing(rows: LocalFrame, plan: Plan) -> Packing:
     factors = [rows.data[name] for name in plan.labels]
     levels = [len(labels.dictionary) for labels in factors]
-    lead = int(np.argmax(levels))
+    lead = max(plan.factors, key=levels.__getitem__)
     blocks = block_count(min(rows.length, math.prod(levels)), plan.designs, plan.width)
     sizes = np.bincount(codes_of(factors[lead]), minlength=levels[lead])
     oversized = factors[lead].dictionary.filter(sizes > split_above(rows.length, blocks))

@@ -51,7 +51,7 @@ class SizeEstimate:
     @cached_property
     def lead(self) -> int:
         """The factor with the most levels."""
-        return max(self.factors, key=lambda factor: self._most(Term([factor])))
+        return max(self.plan.factors, key=lambda factor: self._most(Term([factor])))
 
     @property
     def margins(self) -> float:

@@ -7,13 +7,16 @@ from typing import Any
 from pyspark.ml import Estimator
 from pyspark.ml.util import DefaultParamsReadable, DefaultParamsWritable, MLReadable
 from pyspark.sql import DataFrame
+from pyspark.sql.types import BooleanType, NumericType
 
+from hanova_spark.core.options import Options
 from hanova_spark.core.table import Table
 from hanova_spark.frames.spark.frame import SparkFrame, spark_table, to_dataframe
 from hanova_spark.ml.params import ENCODER_PARAMS, EncoderParams, document_params, naming_params
 from hanova_spark.ml.persistence import FittedStage
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.questions.classes import with_classes
 from hanova_spark.model.questions.prediction import predict
 from hanova_spark.model.questions.target_encoding import encode_out_of_fold, encoder_options
 
@@ -33,6 +36,10 @@ class HanovaEncoder(
 
     ``fitTransform`` and ``Pipeline.fit`` encode the training rows out of fold. This means that each
     row is encoded by a model of the other folds, so its own label cannot leak into its encoding.
+
+    A label of two classes, such as yes and no, is encoded as the chance of the one that sorts last.
+    Unless ``family`` is set, such a label gets the binomial family. More classes are refused. An
+    encoder takes no covariates and no offset.
 
     Parameters
     ----------
@@ -83,10 +90,10 @@ class HanovaEncoder(
 
     @naming_params()
     def _fit(self, dataset: DataFrame) -> HanovaEncoderModel:
-        table = spark_table(dataset)
+        table, options = _training_rows(self, dataset)
         if group := self.getOrDefault("groupCol"):
             table.find(group)
-        fit_rows = partial(fit, table, encoder_options(self._options()))
+        fit_rows = partial(fit, table, options)
         model = fit_rows()
         warn_if_unconverged(model.summary)
         fitted = HanovaEncoderModel(model, dataset.sparkSession)
@@ -143,10 +150,20 @@ def _is_same(dataset: DataFrame, other: DataFrame) -> bool:
 
 @naming_params()
 def _out_of_fold(stage: EncoderParams, dataset: DataFrame) -> DataFrame:
-    options = encoder_options(stage._options())
+    table, options = _training_rows(stage, dataset)
     folds, group, name = map(stage.getOrDefault, ("numFolds", "groupCol", "outputCol"))
-    table = _with_order(spark_table(dataset), options.roles.response)
+    table = _with_order(table, options.roles.response)
     return to_dataframe(encode_out_of_fold(table, options, folds, group, name, REMEDY))
+
+
+def _training_rows(stage: EncoderParams, dataset: DataFrame) -> tuple[Table, Options]:
+    table, options = spark_table(dataset), stage._options()
+    assert isinstance(table.frame, SparkFrame)
+    kind = table.frame.df.schema[table.find(options.roles.response)].dataType
+    is_given = stage.isSet("family") or (stage.isSet("method") and options.spec.method == "hanova")
+    target = "number" if isinstance(kind, NumericType | BooleanType) else "text"
+    table, options = with_classes(table, options, target, is_given)
+    return table, encoder_options(options)
 
 
 def _with_order(table: Table, label: str) -> Table:

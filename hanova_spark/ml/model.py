@@ -6,12 +6,15 @@ from typing import Any
 from pyspark.ml.util import MLReadable
 from pyspark.sql import DataFrame
 
+from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.terms import MAX_GRID_ROWS
-from hanova_spark.frames.spark.frame import SparkFrame, to_dataframe
+from hanova_spark.frames.spark.frame import SparkFrame, spark_table, to_dataframe
 from hanova_spark.ml.params import OUTPUT_PARAMS, HanovaParams, naming_params
 from hanova_spark.ml.persistence import FittedStage
+from hanova_spark.model.questions.effects import list_effects
 from hanova_spark.model.questions.evaluation import evaluate
 from hanova_spark.model.questions.intervals import COLUMNS, Interval
+from hanova_spark.model.questions.populations import Population
 from hanova_spark.model.questions.prediction import predict
 from hanova_spark.model.questions.tabulation import tabulate
 from hanova_spark.report.document import Report, build_report
@@ -26,7 +29,11 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
     a folder that the command line and the scikit-learn regressor can also read.
 
     The model has the params of ``Hanova``. Those that shape the output, such as ``predictionCol``
-    and ``interval``, can be changed after the fit. ``factorCols`` and ``unitCol`` cannot.
+    and ``interval``, can be changed after the fit. The family, and the columns that the model reads,
+    cannot.
+
+    For rates and counts, the prediction is for one trial or one unit of exposure. If the rows have
+    that column, ``expectedCol`` is added too.
 
     Examples
     --------
@@ -67,7 +74,8 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
             The output of ``transform``, with more columns. ``estimate_0`` is the grand mean, and
             ``estimate_k`` is the estimate after the terms of order k. The effect columns add to
             ``estimate_0`` to give the prediction. ``data_order`` is the highest order of
-            interaction at which the fit had data for the row.
+            interaction at which the fit had data for the row. For rates and counts, the effects
+            are ratios that multiply the odds or the rate of ``estimate_0``.
 
         Examples
         --------
@@ -92,7 +100,9 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
             What ``hanova evaluate --json`` prints. ``rmse`` is the root mean squared error, and
             ``mae`` is the mean absolute error. ``baselines`` has the errors of the grand mean and
             of raw cell means. ``levels`` has the errors after each order of interaction, and
-            ``by_cell_data`` splits them by how much data the row's cell had in the fit.
+            ``by_cell_data`` splits them by how much data the row's cell had in the fit. For rates
+            and counts there are also ``deviance``, ``log_loss`` if the family is binomial, and
+            ``predicted_over_observed``.
 
         Examples
         --------
@@ -113,6 +123,9 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         prefix: str = "",
         interval: float | None = None,
         intervalFor: str = "mean",
+        population: DataFrame | None = None,
+        populationWeightCol: str | None = None,
+        adjusted: bool = False,
     ) -> DataFrame:
         """Rank the levels of some factors by their estimated mean.
 
@@ -133,13 +146,22 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
             0.9. The model must have been fitted with ``method="reml"``.
         intervalFor : {"mean", "observation"}, default="mean"
             Whether the interval is for the mean or for the response of one new row.
+        population : pyspark.sql.DataFrame, optional
+            Weight the cells by these rows, and not as they were sampled. They need every factor
+            and covariate. They may hold empty cells and new levels, and ``by`` may name their
+            other columns.
+        populationWeightCol : str, optional
+            The population's column of weights, such as people. By default each row counts once.
+        adjusted : bool, default=False
+            Give every combination the same mix of the other factors and the covariates.
 
         Returns
         -------
         pyspark.sql.DataFrame
             One row for each combination, with the highest estimate first. ``estimate`` is the
             weighted mean of the fitted cells, ``raw_mean`` is the weighted mean of their rows,
-            and ``weight`` is the total weight of those rows.
+            and ``weight`` is the total weight of those rows. With a population, ``population`` is
+            its total weight.
 
         Examples
         --------
@@ -149,7 +171,45 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
         model = self._model.moved_to(SparkFrame(self._spark.range(0)))
         by = [by] if isinstance(by, str) else by
         asked = Interval.parse(interval, intervalFor)
-        return to_dataframe(tabulate(model, by, where or {}, complete, maxRows, prefix, asked))
+        if not (population is None or hasattr(population, "sparkSession")):
+            raise HanovaError("population must be a Spark DataFrame. Use spark.createDataFrame.")
+        rows = Population.of(
+            None if population is None else spark_table(population), populationWeightCol
+        )
+        return to_dataframe(
+            tabulate(model, by, where or {}, complete, maxRows, prefix, asked, rows, adjusted)
+        )
+
+    @naming_params()
+    def effects(
+        self, term: str | None = None, *, interval: float | None = None, prefix: str = ""
+    ) -> DataFrame:
+        """List what each level, or combination of levels, adds to an estimate. This is lazy.
+
+        Parameters
+        ----------
+        term : str, optional
+            One term, such as ``"city"`` or ``"city:cuisine"``. By default all are listed, and a
+            first column, ``term``, names them.
+        interval : float, optional
+            Add ``lower`` and ``upper`` for an interval with this coverage, such as 0.9. The model
+            must have been fitted with ``method="reml"``.
+        prefix : str, default=""
+            Text to put before the name of each column that is not a factor.
+
+        Returns
+        -------
+        pyspark.sql.DataFrame
+            The factors, ``effect``, ``weight`` and, for the mixed model, ``std_error``. For rates
+            and counts, an effect is a log odds ratio or a log rate ratio.
+
+        Examples
+        --------
+        >>> [(row.city, row.weight) for row in model.effects("city").collect()]
+        [('Paris', 4.0), ('Rome', 4.0), ('Oslo', 2.0)]
+        """
+        model = self._model.moved_to(SparkFrame(self._spark.range(0)))
+        return to_dataframe(list_effects(model, term, Interval.parse(interval), prefix))
 
     def report(self, test: DataFrame | None = None) -> Report:
         """Draw the model as the charts of ``hanova report``. This needs plotly.
@@ -181,6 +241,13 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
     @naming_params()
     def _predict(self, dataset: DataFrame, explain_prefix: str | None) -> DataFrame:
         names = {"prediction": self.getOrDefault("predictionCol")}
+        names["expected"], roles = (
+            self.getOrDefault("expectedCol"),
+            self._model.summary.options.roles,
+        )
+        if roles.family == "binomial" and roles.trials is None:
+            names["link"] = self.getOrDefault("rawPredictionCol")
+        names = {role: name for role, name in names.items() if name or role == "prediction"}
         if weight_column := self.getOrDefault("cellWeightCol"):
             names["cell_weight"] = weight_column
         interval = Interval.parse(self.getOrDefault("interval"), self.getOrDefault("intervalFor"))
@@ -188,8 +255,8 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
             params = ("stdErrorCol", "lowerCol", "upperCol")
             names |= dict(zip(COLUMNS, map(self.getOrDefault, params), strict=True))
         remedy = (
-            "Set predictionCol, cellWeightCol, stdErrorCol, lowerCol or upperCol to another name, "
-            "or give explain() a prefix."
+            "Set predictionCol, expectedCol, rawPredictionCol, cellWeightCol, stdErrorCol, "
+            "lowerCol or upperCol to another name, or give explain() a prefix."
         )
         table = self._table(dataset)
         checked = not dataset.isStreaming

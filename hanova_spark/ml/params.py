@@ -26,6 +26,10 @@ _COLUMN_PARAMS = {
     "variance": "varianceCol",
     "unit": "unitCol",
     "rating_variance_column": "ratingVarianceCol",
+    "trials": "trialsCol",
+    "exposure": "exposureCol",
+    "covariates": "covariateCols",
+    "offset": "offsetCol",
 }
 
 
@@ -48,6 +52,15 @@ def _column(doc: str, default: str | None) -> Option:
 
 OUTPUT_PARAMS = {
     "predictionCol": _column("the column of predictions", "prediction"),
+    "expectedCol": _column(
+        "the column of predictions times trials or exposure, if the rows have that column",
+        "expected",
+    ),
+    "rawPredictionCol": _column(
+        "for a binomial model with no trialsCol, the column of log odds that Spark's "
+        "BinaryClassificationEvaluator reads; an empty name leaves it out",
+        "rawPrediction",
+    ),
     "cellWeightCol": _column(
         "if set, a column for the weight that each row's cell had in the fit", None
     ),
@@ -70,7 +83,9 @@ naming_params = partial(
     naming_arguments,
     {option.flag: name for name, option in _FLAGGED.items() if option.name}
     | {"--by": "by", "--where": "where", "--complete": "complete", "--max-rows": "maxRows"}
-    | {"--output-prefix": "prefix", "--checkpoint": "checkpointDir"},
+    | {"--output-prefix": "prefix", "--checkpoint": "checkpointDir"}
+    | {"--population": "population", "--population-weight": "populationWeightCol"}
+    | {"--adjusted": "adjusted"},
 )
 
 
@@ -112,7 +127,8 @@ class FitParams(Params):
     @naming_params()
     def _options(self) -> Options:
         given = {option.name: self.getOrDefault(name) for name, option in PARAM_OPTIONS.items()}
-        return Options.parse(given)
+        # A method that was not named may be implied by other options.
+        return Options.parse(given if self.isSet("method") else given | {"method": None})
 
     def _set_options(self, options: Options) -> None:
         given = options.by_name()

@@ -105,6 +105,14 @@ class FittedStage(SparkModel, FitParams, MLWritable):
                 f"The model was fitted on {list(fitted.factors)}, and its factorCols and unitCol "
                 "cannot be changed. Rename the columns of the DataFrame instead."
             )
+        numbers = [
+            (own.roles.size, own.roles.covariate_sources, own.spec.family) for own in (now, fitted)
+        ]
+        if numbers[0] != numbers[1]:
+            raise HanovaError(
+                "The model's family, trialsCol, exposureCol, covariateCols and offsetCol cannot be "
+                "changed after the fit. Rename the columns of the DataFrame instead."
+            )
         return spark_table(dataset)
 
 

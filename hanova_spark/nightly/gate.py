@@ -20,15 +20,16 @@ def judge(
 ) -> dict[str, Any]:
     """A first model is compared with its own grand mean, since nothing is published yet."""
     report = evaluate(candidate, holdout)
-    rival, rmse = "the grand mean", report["baselines"]["grand_mean"]["rmse"]
+    loss, name = ("rmse", "RMSE") if candidate.summary.family is None else ("deviance", "deviance")
+    rival, its_loss = "the grand mean", report["baselines"]["grand_mean"][loss]
     if published is not None:
         version, model = published
-        rival, rmse = f"version {version.number}", evaluate(model, holdout)["rmse"]
-    limit = job.max_rmse_ratio * rmse
-    findings = {"passed": report["rmse"] <= limit, "rmse": report["rmse"], "limit": limit}
-    findings |= {"compared_with": rival, "evaluation": report}
+        rival, its_loss = f"version {version.number}", evaluate(model, holdout)[loss]
+    limit = job.max_rmse_ratio * its_loss
+    findings = {"passed": report[loss] <= limit, "rmse": report["rmse"], loss: report[loss]}
+    findings |= {"limit": limit, "compared_with": rival, "evaluation": report}
     verdict = (
-        f"The candidate's held-out RMSE is {report['rmse']:.5g}, and the limit is {limit:.5g}: "
+        f"The candidate's held-out {name} is {report[loss]:.5g}, and the limit is {limit:.5g}: "
         f"{job.max_rmse_ratio:g} times that of {rival}."
     )
     if not findings["passed"]:

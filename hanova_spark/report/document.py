@@ -117,7 +117,7 @@ def build_report(
         shrinkage.shrinkage(findings),
         levels.top_and_bottom(findings),
         interactions.interactions(findings),
-        checks.checks(model.summary, errors),
+        checks.checks(findings, errors),
     ]
     return Report(model.summary, sections, spark)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.hanova import HanovaSummary
 from hanova_spark.model.summary.mixed import MixedSummary
-from hanova_spark.report.wording import number, order_title
+from hanova_spark.report.wording import number, order_title, shortened
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,16 @@ def progress(summary: Summary) -> Progress:
 
 def method_facts(summary: Summary) -> dict[str, str]:
     if not isinstance(summary, HanovaSummary):
-        return {"Method": "REML, with a variance for each term"}
+        facts = {"Method": "REML, with a variance for each term"}
+        if summary.family is not None:
+            dispersion = number(summary.noise_variance or 1.0)
+            facts["Family"] = f"{summary.options.spec.family}, with a dispersion of {dispersion}"
+        if slopes := summary.coefficients:
+            facts["Slopes (standard errors)"] = ", ".join(
+                f"{shortened(name)} {number(own['estimate'])} ({number(own['std_error'])})"
+                for name, own in slopes.items()
+            )
+        return facts
     steps = [
         f"{order_title(record.order).lower()} {'skipped' if record.skipped else number(penalty)}"
         for record, penalty in zip(summary.levels, summary.lambdas, strict=True)
@@ -46,4 +55,6 @@ def method_facts(summary: Summary) -> dict[str, str]:
 
 def starts_from_plain_mean(summary: Summary) -> bool:
     spec = summary.options.spec
-    return isinstance(summary, HanovaSummary) and spec.weight_power == 1 and not spec.has_units
+    is_weighted_plainly = spec.weight_power == 1 and not spec.has_units
+    is_plain = summary.family is not None or isinstance(summary, HanovaSummary)
+    return is_plain and is_weighted_plainly and not spec.has_offset

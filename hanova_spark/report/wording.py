@@ -6,6 +6,7 @@ import math
 import re
 import unicodedata
 
+from hanova_spark.core.mixed.families import FAMILIES
 from hanova_spark.core.options import Options
 from hanova_spark.core.terms import Term
 
@@ -73,13 +74,15 @@ def order_title(order: int) -> str:
 
 def is_counted(options: Options) -> bool:
     """Whether the amount of data in a cell is a whole number of rows or units."""
-    return options.spec.half_life is None and (
-        options.roles.weight is None or options.roles.unit is not None
-    )
+    roles = options.roles
+    is_unweighted = roles.weight is None and roles.exposure is None
+    return options.spec.half_life is None and (is_unweighted or roles.unit is not None)
 
 
 def weight_name(options: Options) -> str:
     """What a sum of weights is, to the reader."""
+    if options.spec.family != "gaussian" and (options.roles.size or options.roles.weight):
+        return FAMILIES[options.spec.family].weight
     return "rows" if is_counted(options) and options.roles.unit is None else "weight"
 
 

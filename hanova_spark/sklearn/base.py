@@ -36,7 +36,9 @@ naming_parameters = partial(
     {option.flag: option.name for option in (*OPTIONS.values(), INTERVAL, INTERVAL_FOR, NUM_FOLDS)}
     | {"--factors": "X", "--response": "y", "--weight": "sample_weight"}
     | {"--by": "by", "--where": "where", "--complete": "complete", "--max-rows": "max_rows"}
-    | {"--output-prefix": "prefix", "--output-name": "output_name"},
+    | {"--output-prefix": "prefix", "--output-name": "output_name"}
+    | {"--population": "population", "--population-weight": "population_weight"}
+    | {"--adjusted": "adjusted"},
 )
 
 
@@ -71,17 +73,23 @@ class HanovaEstimator(BaseEstimator):
         """The columns of X that are not factors."""
         raise NotImplementedError
 
-    def _training(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Options]:
+    def _covariate_columns(self) -> list[str | None]:
+        given = self.get_params()
+        return [*(OPTIONS["covariates"].parse(given["covariates"]) or ()), given["offset"]]
+
+    def _training(self, X: Any, y: Any, sample_weight: Any, **fixed: Any) -> tuple[Table, Options]:
         columns = self._columns(X, y, reset=True)
         factors = [name for name in columns if name not in self._other_columns()]
         given = {name: value for name, value in self.get_params().items() if name in OPTIONS}
-        given["factors"] = factors
+        given |= {"factors": factors, **fixed}
+        if given.get("method") == DEFAULT.method:  # it cannot be told from one that was not named
+            del given["method"]
         given["response"] = add_column(columns, validation.column_or_1d(y, warn=True), y, "y")
         if sample_weight is not None:
             given["weight"] = add_weights(columns, sample_weight, named=True)
 
         order = OPTIONS["max_order"].parse(given["max_order"])
-        has_penalties = not isinstance(OPTIONS["lambdas"].parse(given["lambdas"]), str)
+        has_penalties = not isinstance(OPTIONS["lambdas"].parse(given.get("lambdas")), str)
         if order == DEFAULT_ORDER and (has_penalties or given["terms"] is not None):
             given["max_order"] = None
         elif order is not None:
@@ -132,11 +140,10 @@ class HanovaEstimator(BaseEstimator):
 
         if has_names and (reset or by_name or hasattr(self, "feature_names_in_")):
             names = list(X.columns)
-        elif reset:
-            names = [f"x{i}" for i in range(X.shape[1])]
+        elif not reset and self._is_loaded:
+            names = read_columns(self._model.summary.options)
         else:
-            options = self._model.summary.options
-            names = list(getattr(self, "feature_names_in_", [*options.factors, options.roles.unit]))
+            names = list(getattr(self, "feature_names_in_", [f"x{i}" for i in range(X.shape[1])]))
         values = X.iloc if isinstance(X, pd.DataFrame) else X
         return {names[i]: values[:, i] for i in range(X.shape[1])}
 
@@ -147,6 +154,12 @@ def document_arguments(estimator: type[HanovaEstimator], *own: Option) -> None:
     options = OPTIONS | {option.name: option for option in own}
     defaults = estimator._defaults().items()
     list_parameters(estimator, {name: replace(options[name], default=v) for name, v in defaults})
+
+
+def read_columns(options: Options) -> list[str]:
+    """Those that a prediction reads, in the order in which a loaded model takes an array's."""
+    roles = options.roles
+    return [*roles.factors, *filter(None, [roles.unit]), *roles.covariate_sources.values()]
 
 
 def to_pandas(data: Any) -> Any:

@@ -1,9 +1,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import TransformerMixin
 from sklearn.utils import validation
 
@@ -16,6 +18,7 @@ from hanova_spark.core.table import Table
 from hanova_spark.frames.local.frame import LocalFrame, to_arrow_table
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.training import fit
+from hanova_spark.model.questions.classes import with_classes
 from hanova_spark.model.questions.target_encoding import (
     NUM_FOLDS,
     encode_out_of_fold,
@@ -30,6 +33,7 @@ from hanova_spark.sklearn.base import (
     as_table,
     document_arguments,
     naming_parameters,
+    to_pandas,
 )
 
 OUTPUT_NAME = Option(
@@ -48,6 +52,10 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
 
     ``group`` and ``frequency`` name columns of X that are not factors. A row with a frequency goes
     into one fold with all its copies.
+
+    A target of two classes, such as yes and no, is encoded as the chance of the one that sorts
+    last. Unless ``family`` is given, such a target gets the binomial family, and a numeric one the
+    Gaussian. More classes are refused. For counts, y is the rate and ``sample_weight`` the exposure.
 
     Parameters
     ----------
@@ -107,6 +115,8 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         seed: int = DEFAULT.seed,
         frequency: str | None = DEFAULT.frequency,
         output_name: str = OUTPUT_NAME.default,
+        family: str | None = None,
+        dispersion: float | None = DEFAULT.dispersion,
     ) -> None:
         self._store(locals())
 
@@ -120,7 +130,7 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
             The factors. A DataFrame may come from pandas or polars. The columns of an array are
             named ``x0``, ``x1`` and so on.
         y : array-like of shape (n_rows,)
-            The numeric response. Rows of X and y are matched by position, not by index.
+            Numbers, or two classes. Rows of X and y are matched by position, not by index.
         sample_weight : array-like of shape (n_rows,), optional
             How precise each row is, such as the count behind a mean. For a count of identical
             rows, use ``frequency`` instead.
@@ -152,7 +162,7 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
             The factors. A DataFrame may come from pandas or polars. The columns of an array are
             named ``x0``, ``x1`` and so on.
         y : array-like of shape (n_rows,)
-            The numeric response. Rows of X and y are matched by position, not by index.
+            Numbers, or two classes. Rows of X and y are matched by position, not by index.
         sample_weight : array-like of shape (n_rows,), optional
             How precise each row is, such as the count behind a mean. For a count of identical
             rows, use ``frequency`` instead.
@@ -176,12 +186,12 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         columns, group = dict(zip(table.names, table.frame.data.values(), strict=True)), self.group
         if groups is not None:
             group = add_column(columns, as_label_column(groups), None, "group")
-        table = as_table(columns)
-        assert isinstance(table.frame, LocalFrame)
-        frame = table.frame.with_columns({"order_0": np.arange(table.frame.length)})
-        name = "_" * max(map(len, table.names)) + "encoded"  # longer than any column's
+        wider = as_table(columns)
+        assert isinstance(wider.frame, LocalFrame)
+        frame = wider.frame.with_columns({"order_0": np.arange(wider.frame.length)})
+        name = "_" * max(map(len, wider.names)) + "encoded"  # longer than any column's
         encoded = encode_out_of_fold(
-            Table(table.names, frame, ("order_0",)),
+            replace(table, names=wider.names, frame=frame, order=("order_0",)),
             options,
             NUM_FOLDS.parse(self.num_folds),
             group,
@@ -248,12 +258,22 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any) -> tuple[Table, Options]:
         OUTPUT_NAME.parse(self.output_name)
         table, options = self._training(X, y, sample_weight)
+        table, options = with_classes(table, options, _kind_of(y), self.family is not None)
         options = encoder_options(options)
         if self.group is not None:
             table.find(self.group)
         self._adopt(fit(table, options))
         warn_if_unconverged(self._model.summary)
         return table, options
+
+
+def _kind_of(y: Any) -> str:
+    values = to_pandas(y) if hasattr(y, "to_pandas") else y
+    values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else values
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        return "category"
+    kind = pd.api.types.infer_dtype(np.ravel(np.asarray(values)))
+    return "text" if kind in ("string", "bytes", "mixed", "date", "datetime64") else "number"
 
 
 document_arguments(

@@ -2,7 +2,9 @@
 
 It prints the root mean squared error (RMSE) and the mean absolute error (MAE) after each order of
 interaction, and compares them with those of the grand mean and of raw cell means. It also splits
-the RMSE by how much data the row's cell had in the fit. Use rows that the fit has not seen:
+the RMSE by how much data the row's cell had in the fit. For rates and counts, it prints the log loss
+or the deviance instead, and the predicted total over the observed one. Use rows that the fit has
+not seen:
 
     hanova evaluate held_out.csv --model model
 """
@@ -37,6 +39,8 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
 
 
 def describe(report: Mapping[str, Any]) -> str:
+    from hanova_spark.model.questions.evaluation import main_loss
+
     baselines = report["baselines"]
     predictors = [
         ("grand mean", baselines["grand_mean"]),
@@ -44,10 +48,15 @@ def describe(report: Mapping[str, Any]) -> str:
         *((f"HANOVA after {step['name']}", step) for step in report["levels"]),
     ]
     heading = counted(report["rows"], "row") + (", weighted" if report["weighted"] else "")
-    overall = [[heading, "RMSE", "MAE"], *([k, e["rmse"], e["mae"]] for k, e in predictors)]
-    title = f"RMSE by the cell's {report['cell_data_measure']}"
-    bands = [[title, "rows", "grand mean", "raw cell means", "HANOVA"]]
-    for band in report["by_cell_data"]:
-        others = [errors["rmse"] for errors in band["baselines"].values()]
-        bands.append([band["cell_data"], band["rows"], *others, band["rmse"]])
+    loss, name = main_loss(report)
+    shown = (
+        {"rmse": "RMSE", "mae": "MAE"} if loss == "rmse" else {loss: name, "deviance": "deviance"}
+    )
+    overall = [[heading, *shown.values()], *([k, *map(e.get, shown)] for k, e in predictors)]
+    title = f"{name[0].upper()}{name[1:]} by the cell's {report['cell_data_measure']}"
+    totals = {} if loss == "rmse" else {"predicted_over_observed": "predicted / observed"}
+    bands = [[title, "rows", "grand mean", "raw cell means", "HANOVA", *totals.values()]]
+    for band in [*report["by_cell_data"], *[{**report, "cell_data": "all"}] * bool(totals)]:
+        others = [errors[loss] for errors in band["baselines"].values()]
+        bands.append([band["cell_data"], band["rows"], *others, band[loss], *map(band.get, totals)])
     return f"{aligned(overall)}\n\n{aligned(bands)}"

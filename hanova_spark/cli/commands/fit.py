@@ -3,6 +3,11 @@
 Every combination of the factors is a cell. The penalties are estimated, so nothing needs tuning:
 
     hanova fit ratings.csv --factors zip,cuisine,price --response rating --model model
+
+For successes in trials, or for counts, name the family:
+
+    hanova fit ads.csv --factors site,ad --response clicks --family binomial --trials views \\
+        --model model
 """
 
 from __future__ import annotations
@@ -13,7 +18,7 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli import saving
-from hanova_spark.cli.arguments import INPUT, MODEL, READING
+from hanova_spark.cli.arguments import FIT_OPTIONS, INPUT, MODEL, READING
 from hanova_spark.cli.commands.show import describe
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core.options import OPTIONS, Options
@@ -28,7 +33,7 @@ USAGE = "INPUT --factors A,B,C --response COLUMN --model DIR [options]"
 ARGUMENTS = {
     "files": (INPUT, MODEL),
     "reading": READING,
-    "the model": tuple(OPTIONS.values()),
+    "the model": FIT_OPTIONS,
     "saving": (saving.BATCH_ID, *saving.SAVING),
 }
 

@@ -18,7 +18,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from hanova_spark.cli import saving
-from hanova_spark.cli.arguments import MODEL, NO_FORMULA_GUARD, READING, REQUIRED
+from hanova_spark.cli.arguments import FIT_OPTIONS, MODEL, NO_FORMULA_GUARD, READING, REQUIRED
 from hanova_spark.cli.runtime import Runtime
 from hanova_spark.core import parsers
 from hanova_spark.core.options import OPTIONS
@@ -62,10 +62,11 @@ ARGUMENTS = {
             1.02,
             parsers.positive,
             "R",
-            "the candidate passes if its held-out RMSE is at most R times the published model's",
+            "the candidate passes if its held-out RMSE is at most R times the published model's; "
+            "for rates and counts, the deviance takes the place of the RMSE",
         ),
     ),
-    "the first fit": tuple(OPTIONS.values()),
+    "the first fit": FIT_OPTIONS,
 }
 
 

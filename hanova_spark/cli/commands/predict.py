@@ -1,7 +1,8 @@
 """Add a prediction to every row of a table.
 
 Every input row and column is kept. cell_weight is the weight that the row's cell had in the fit,
-and 0 for a cell never seen:
+and 0 for a cell never seen. For rates and counts, the prediction is for one trial or one unit of
+exposure; if the table has that column, "expected" is their product:
 
     hanova predict restaurants.csv --model model --output scored.csv
 """

@@ -44,13 +44,18 @@ def describe(summary: Summary) -> str:
         ["Table", f"{options.roles.response} by {factors}"],
         ["Data", f"{counted(summary.rows, 'row')} in {counted(summary.cells, 'cell')}"],
         ["Engine", f"{summary.engine}, with the {options.solving.solver} solver"],
-        ["Grand mean", summary.grand_mean],
+        ["Overall rate" if summary.family else "Grand mean", summary.grand_mean],
     ]
     if summary.rows_missing_response:
         facts.append(
             ["Left out", f"{counted(summary.rows_missing_response, 'row')} with no response"]
         )
-    if options.roles.unit is None:
+    if summary.family is not None:
+        facts.append(
+            ["Family", f"{options.spec.family}, with effects on the {summary.family.scale}"]
+        )
+        facts.append(["Dispersion", summary.noise_variance])
+    elif options.roles.unit is None:
         noise = summary.noise_variance
         facts.append(["Noise variance", "unknown" if noise is None else noise])
     else:
@@ -58,7 +63,12 @@ def describe(summary: Summary) -> str:
         facts.append(["Unit variance", summary.unit_variance])
         facts.append(["Rating variance", summary.rating_variance])
 
+    if options.roles.offset is not None:
+        facts.append(["Offset", options.roles.offset])
+
     sections = [aligned(facts, text_columns=2)]
+    if slopes := [[name, *own.values()] for name, own in summary.coefficients.items()]:
+        sections.append(aligned([["Covariate", "Slope", "Standard error"], *slopes]))
     if isinstance(summary, MixedSummary):
         sections.append(_terms(summary))
     elif isinstance(summary, HanovaSummary):

@@ -3,20 +3,24 @@
 The estimate is the weighted mean of the fitted cells. The best cuisines in one city:
 
     hanova table --model model --by cuisine --where city=Paris
+
+With --population, the cells are weighted as they are in that table, and not as they were sampled.
+With --adjusted, every level gets the same mix of the other factors, so that levels compare fairly.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
 from dataclasses import replace
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from hanova_spark.cli.arguments import (
+    INPUT,
     MODEL,
     NO_FORMULA_GUARD,
     OUTPUT_PREFIX,
+    READING,
     REQUIRED,
     VERSION,
     WHERE,
@@ -30,9 +34,24 @@ from hanova_spark.core.options.option import Option
 from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.terms import MAX_GRID_ROWS
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+    from hanova_spark.core.table import Table
+
 log = logging.getLogger(__name__)
 
 PRINTED_ROWS = 1_000
+WRITING = (
+    replace(
+        OUTPUT,
+        default=None,
+        help="write the table to this .csv, .parquet, .jsonl or .orc instead of printing it",
+    ),
+    OUTPUT_PREFIX,
+    NO_FORMULA_GUARD,
+    ENGINE,
+)
 USAGE = "--model DIR --by A,B [--where FACTOR=LEVEL] [--complete] [--output PATH] [options]"
 ARGUMENTS = {
     "the question": (
@@ -41,57 +60,83 @@ ARGUMENTS = {
         Option("by", REQUIRED, parsers.names, "A,B", "the factors whose levels are ranked"),
         WHERE,
         switch("complete", "list every combination of their known levels, empty ones included"),
+        switch("adjusted", "give every level the same mix of the other factors and the covariates"),
         Option(
             "max_rows",
             MAX_GRID_ROWS,
             parsers.whole(1),
             "N",
-            "refuse a complete table with more rows than this",
+            "refuse a complete table with more rows than this; --adjusted samples its mix to stay "
+            "within it",
         ),
         INTERVAL,
         INTERVAL_FOR,
     ),
-    "output": (
+    "a population": (
         replace(
-            OUTPUT,
+            INPUT,
+            name="population",
             default=None,
-            help="write the table to this .csv, .parquet, .jsonl or .orc instead of printing it",
+            help="weight the cells by this table, which has every factor and covariate",
         ),
-        OUTPUT_PREFIX,
-        NO_FORMULA_GUARD,
-        ENGINE,
+        Option(
+            "population_weight",
+            None,
+            parsers.name,
+            "COLUMN",
+            "the population's column of weights, such as people (default: 1 for each row)",
+        ),
+        *READING,
     ),
+    "output": WRITING,
 }
 
 
 def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
-    from hanova_spark.frames.local.frame import to_arrow_table
-    from hanova_spark.io.write import check_output, write_table
+    from hanova_spark.io.write import check_output
     from hanova_spark.model.questions.intervals import Interval
+    from hanova_spark.model.questions.populations import Population
     from hanova_spark.model.questions.tabulation import tabulate
     from hanova_spark.model.storage.store import ModelStore
 
     interval = Interval.parse(args.interval, args.interval_for)
-    spark = runtime.spark_if_needed([args.model], [args.output])
+    inputs = [args.model] if args.population is None else [args.population, args.model]
+    spark = runtime.spark_if_needed(inputs, [args.output])
     if args.output:
-        check_output(args.output, spark, [args.model])
+        check_output(args.output, spark, inputs)
     version, model = ModelStore(args.model, spark).open(args.model_version)
+    rows = args.population and runtime.read(args.population, factors=model.summary.options.factors)
     table = tabulate(
-        model, args.by, args.where, args.complete, args.max_rows, args.output_prefix, interval
+        model,
+        args.by,
+        args.where,
+        args.complete,
+        args.max_rows,
+        args.output_prefix,
+        interval,
+        Population.of(rows, args.population_weight),
+        args.adjusted,
     )
-    if args.output:
-        written = write_table(table, args.output, spark, guard_formulas=not args.no_formula_guard)
-        log.info("Wrote %s", written)
-    else:
-        top = to_arrow_table(replace(table, frame=table.frame.limit(PRINTED_ROWS + 1))).to_pylist()
-        _print(table.names, top, len(args.by))
+    if print_or_write(table, args, spark, len(args.by), ranked=True) == 0:
+        remedy = "" if args.population else " --complete estimates the empty ones."
+        log.warning("No %s meets every condition.%s", "row" if rows else "observed cell", remedy)
     return {"version": version.number, "output": args.output}
 
 
-def _print(names: Sequence[str], top: list[dict[str, Any]], factors: int) -> None:
-    rows = [[rank, *row.values()] for rank, row in enumerate(top[:PRINTED_ROWS], 1)]
-    print(aligned([["rank", *names], *rows], text_columns=1 + factors))
+def print_or_write(
+    table: Table, args: SimpleNamespace, spark: SparkSession | None, labels: int, ranked: bool
+) -> int | None:
+    """The first columns are labels. Returns the number of rows that were printed, if any were to be."""
+    from hanova_spark.frames.local.frame import to_arrow_table
+    from hanova_spark.io.write import write_table
+
+    if args.output:
+        written = write_table(table, args.output, spark, guard_formulas=not args.no_formula_guard)
+        log.info("Wrote %s", written)
+        return None
+    top = to_arrow_table(replace(table, frame=table.frame.limit(PRINTED_ROWS + 1))).to_pylist()
+    rows = [[*[rank] * ranked, *row.values()] for rank, row in enumerate(top[:PRINTED_ROWS], 1)]
+    print(aligned([[*["rank"] * ranked, *table.names], *rows], text_columns=ranked + labels))
     if len(top) > PRINTED_ROWS:
         log.warning("Only the first %d rows are shown. Write them all with --output.", PRINTED_ROWS)
-    if not top:
-        log.warning("No observed cell meets every condition. --complete estimates the empty ones.")
+    return len(rows)

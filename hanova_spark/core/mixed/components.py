@@ -13,6 +13,7 @@ from hanova_spark.core.cells import CellTable, key, n, rows, y
 from hanova_spark.core.designs import factor_design
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Design, Expr, uniform
+from hanova_spark.core.mixed.families import Family
 from hanova_spark.core.mixed.variances import (
     CELL,
     NOISE,
@@ -26,6 +27,8 @@ from hanova_spark.core.terms import GRAND_MEAN, Term
 
 LEAST_RESIDUAL = 1e-9  # of the cells' variance; a table that the terms fit exactly needs finite W
 ID_SHORTFALL = 0.1
+LINK_VARIANCE = 1.0  # of all the terms together, at the start
+MOST_LINK_VARIANCE = 25.0  # levels with no events beside levels with only events have no finite one
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,7 @@ class Components:
     within_df: float
     notes: tuple[str, ...]
     scale: Scale
+    most: float = math.inf  # of any variance
 
     @property
     def is_free(self) -> NDArray[np.bool_]:
@@ -73,8 +77,7 @@ def find_components(cells: CellTable, Z: Design, spec: ModelSpec) -> Components:
     squares, df = (0.0, 0.0) if repeats.mislead else (repeats.squares, repeats.df)
     signatures, spread, is_even = _look_at(cells, Z, n / rows if repeats.mislead else n)
 
-    has_cell = not (spec.has_cell_step and spec.cell_lambda == math.inf)
-    is_given = spec.given_noise is not None
+    has_cell, is_given = spec.has_cell_term, spec.given_noise is not None
     has_noise = not is_given and (cells.noise_variance != 0 or not has_cell)
     if not has_cell and cells.noise_variance == 0 and is_given:
         raise HanovaError(
@@ -93,7 +96,9 @@ def find_components(cells: CellTable, Z: Design, spec: ModelSpec) -> Components:
     start, least = _start(cells, Z, free, spread)
     if spread == 0:
         reason = "every cell has the same mean" if count > 1 else "there is only one cell"
-        free, notes = [], [f"Every term has a variance of 0: {reason}."]
+        # Covariates may still explain some of what varies within the cells.
+        free = [NOISE] if spec.covariates and NOISE in free and squares else []
+        notes = [f"Every term has a variance of 0: {reason}."]
     scale = Scale.near(spread or start.noise / cells.harmonic_weight, cells.harmonic_weight)
     return Components(
         names,
@@ -105,6 +110,44 @@ def find_components(cells: CellTable, Z: Design, spec: ModelSpec) -> Components:
         df,
         tuple(notes),
         scale,
+    )
+
+
+def components_on_link_scale(
+    cells: CellTable, Z: Design, spec: ModelSpec, family: Family, dispersion: float
+) -> Components:
+    """For rates and counts, whose noise variance is the dispersion and whose η needs no scaling."""
+    count, names = cells.count, components_of(spec)
+    sizes = dict(zip(Z.terms[1:], cells.engine.margin_counts(Z)[1:], strict=True))
+    has_cell = spec.has_cell_term and not spec.splits_cells
+    confounded = _confounded(sizes, count, _look_at(cells, Z, n)[0], has_cell, False)
+    notes = [_note(names[own], other, names, cells) for own, other in confounded.items()]
+    offered = [term for term in sizes if spec.has_cell_term or term != spec.factors.cell_term]
+    free = [own for own in (*offered, *[CELL] * (has_cell and count > 1)) if own not in confounded]
+    if family.most == 1:
+        # One trial cannot show that its chance differs from what the other terms give it.
+        repeated = [Z.term_sums(Z.margin_sums(n) > 1 + 1e-9), n > 1 + 1e-9]
+        by_term, of_cells = cells.engine.run(totals=repeated)[1]
+        counts = dict(zip([*Z.terms, CELL], [*by_term, *of_cells], strict=True))
+        single = [own for own in free if not counts[own]]
+        free = [own for own in free if own not in single]
+        notes += [
+            f"The term {names[own]!r} has a variance of 0: none of its levels has two trials."
+            for own in single
+        ]
+    share = LINK_VARIANCE / max(1, len(free))
+    terms = np.array([share * (term in free) for term in sizes], float)
+    return Components(
+        names,
+        free,
+        ByComponent(np.array([*sizes.values()], float), count, count),
+        ByComponent(terms, share * (CELL in free), dispersion),
+        ByComponent(0 * terms, 0.0, 0.0),
+        0.0,
+        0.0,
+        tuple(notes),
+        Scale(1.0, 1.0),
+        MOST_LINK_VARIANCE,
     )
 
 

@@ -15,6 +15,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from hanova_spark.core.cells import key
 from hanova_spark.core.expr import Design, Expr, Floats, Operand, signs, stack
 from hanova_spark.core.mixed.dense import DenseInverse
@@ -93,7 +95,6 @@ class Solver:
 
     engine: Engine
     Z: Design
-    n: Expr
     max_iter: int
     solves: list[Convergence]
 
@@ -103,9 +104,9 @@ class Solver:
 
 
 class Mixed:
-    def __init__(self, solver: Solver, variances: ByComponent) -> None:
-        self.solver, self.variances = solver, variances
-        self.Z, self.n = Z, n = solver.Z, solver.n
+    def __init__(self, solver: Solver, n: Expr, variances: ByComponent) -> None:
+        self.solver, self.n, self.variances = solver, n, variances
+        self.Z = Z = solver.Z
         self.W = W = n / (variances.cell * n + variances.noise)
         self.v = Z.per_term([0, *variances.terms])
         self.is_fitted = Z.per_term([1, *(variances.terms > 0)])
@@ -113,6 +114,9 @@ class Mixed:
         self.ridge = 1 / self.v
         self.diagonal = self.is_fitted * (self.D + self.ridge)
         self.dense = DenseInverse(solver.engine, Z, stack([W, W * W, W * W / n]), self.diagonal)
+
+    def no_effects(self, width: int) -> Expr:
+        return self.v * np.zeros(width)
 
     def simulate(self, draws: Draws, noise_share: Operand = 1.0) -> Response:
         cell, noise = (

@@ -49,7 +49,7 @@ class Information:
         matrix[:, solved] = self._times(model, moments, unit[:, solved])
         matrix[np.ix_(~probed, probed)] = matrix[np.ix_(probed, ~probed)].T
         if NOISE in self.components.free:
-            within = self.components.within_squares / model.variances.noise**3
+            within = moments.estimates.within[0] / model.variances.noise**3
             matrix += np.diag(ByComponent(0 * model.variances.terms, 0.0, within).flat)
         return (matrix + matrix.T)[np.ix_(free, free)] / 2
 

@@ -9,14 +9,16 @@ equations are factorised, the trace comes from the factor instead.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.expr import Expr, Floats, stack
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.mixed.components import Components
+from hanova_spark.core.mixed.covariates import Covariates, Estimates
 from hanova_spark.core.mixed.equations import Draws, Mixed, Response, Scores
 from hanova_spark.core.mixed.variances import NOISE, ByComponent
 from hanova_spark.core.options.spec import ModelSpec
@@ -24,6 +26,8 @@ from hanova_spark.core.options.spec import ModelSpec
 # Each solve cuts the residual of its start by this much, and the next round goes on from there.
 ROUND_TOL = 1e-2
 MOST_CONDITION = 1e9  # the terms' variance times the total weight
+# The share of a trace that is left, however much of its term the covariates explain.
+LEAST_SIMULATED, LEAST_EXACT = 0.02, 1e-6
 
 
 class IllConditioned(Exception):
@@ -34,75 +38,88 @@ class IllConditioned(Exception):
 class Moments:
     observed: ByComponent
     expected: ByComponent
-    response: Response  # y, then the simulated ones
+    response: Response  # y, the covariates, and then the simulated ones
     solution: Expr
-    scores: Scores  # of y
+    estimates: Estimates
+    scores: Scores  # of y, less the covariates' part
 
 
 def measure(
     model: Mixed,
     y: Expr,
+    covariates: Covariates,
     draws: Draws,
     last: Moments | None,
     components: Components,
     spec: ModelSpec,
 ) -> Moments:
     """One round's solve. The same draws serve every round, so the equations hold still."""
-    simulated = model.simulate(draws, freshness(spec))
-    response = Response(stack([0 * model.v, simulated.effects]), stack([y, simulated.rest]))
+    simulated, data = model.simulate(draws, freshness(spec)), covariates.beside(y)
+    nothing, k = model.no_effects(data.width), data.width
+    response = Response(stack([nothing, simulated.effects]), stack([data, simulated.rest]))
     start = model.guess(response.effects - (last.response.effects if last else 0.0))
     b = model.solve(response, start + (last.solution if last else 0.0), "effects", ROUND_TOL)
 
-    scores, Z = model.scores(response, b), model.Z
-    drawn = Scores(stack([0 * model.v, draws.margins]), stack([0.0, draws.cells]))
+    estimates = covariates.estimates(model, data, b.take(range(k)))
+    mixed = Response(response.effects, stack([data @ estimates.mix, simulated.rest]))
+    scores = model.scores(mixed, b @ block_diag(estimates.mix, np.eye(b.width - k)))
+    drawn = Scores(stack([nothing, draws.margins]), stack([np.zeros(k), draws.cells]))
     totals = [*products(model, scores, scores), *products(model, scores, drawn)[:2]]
-    totals.append(scores.cells * stack([0.0, draws.noise]) / model.n**0.5)
+    totals.append(scores.cells * stack([np.zeros(k), draws.noise]) / model.n**0.5)
     (kept,), sums = model.solver.engine.run(keep=[scores.margins.take([0])], totals=totals)
     squares, matches = by_component(sums[:3]), by_component(sums[3:])
 
-    observed, expected = squares[:, 0], squares[:, 1:].mean(axis=1)
+    expected = squares[:, k:].mean(axis=1)
     if spec.half_life is None:  # faded rows are less noisy than their weights say
         expected = _steadied(
-            expected, matches[:, 1:].mean(axis=1), model.variances.flat, components
+            expected, matches[:, k:].mean(axis=1), model.variances.flat, components
         )
-    own = Scores(kept, model.W * (y - Z @ b.take([0])))
-    return _with_repeats(
-        Moments(ByComponent.of(observed), ByComponent.of(expected), response, b, own),
-        model,
-        components,
-    )
+    sides = _sides(squares[:, :k], expected, LEAST_SIMULATED, estimates, model, components)
+    own = Scores(kept, model.W * (estimates.adjusted - model.Z @ estimates.effects))
+    return Moments(*sides, response, b, estimates, own)
 
 
-def measure_exactly(model: Mixed, y: Expr, components: Components) -> Moments:
+def measure_exactly(
+    model: Mixed, y: Expr, covariates: Covariates, components: Components
+) -> Moments:
     """With P = W − WZC⁻¹Z'W, a diagonal A has tr(PA) = Σ WA − tr(C⁻¹ Z'W²AZ)."""
-    response, Z = Response(0 * model.v, y), model.Z
-    b = model.solve(response, response.effects, "effects", ROUND_TOL)
-    scores, traces = model.scores(response, b), model.dense.traces(model.ridge)
+    estimates, Z = covariates.solve(model, y, None, ROUND_TOL), model.Z
+    response = Response(model.no_effects(estimates.data.width), estimates.data @ estimates.mix)
+    scores = model.scores(response, estimates.solved @ estimates.mix)
     totals = [
         *products(model, scores, scores),
-        Z.term_sums(traces),
+        Z.term_sums(model.dense.traces(model.ridge)),
         stack([model.W, model.W / model.n]),
     ]
-    (kept,), (*squares, by_term, whole) = model.solver.engine.run([scores.margins], totals)
+    (kept,), (*sums, by_term, whole) = model.solver.engine.run([scores.margins.take([0])], totals)
     if model.variances.terms.sum() * whole[0] > MOST_CONDITION:
         raise IllConditioned
     by_term = by_term.reshape(len(Z.terms), -1)
-    expected = ByComponent(by_term[1:, 0], *(whole - by_term[:, 1:].sum(axis=0)))
-    observed = ByComponent.of(by_component(squares)[:, 0])
-    own = Scores(kept, scores.cells)
-    return _with_repeats(Moments(observed, expected, response, b, own), model, components)
-
-
-def _with_repeats(moments: Moments, model: Mixed, components: Components) -> Moments:
-    """Add what the rows within cells tell of σ²."""
-    if NOISE not in components.free:
-        return moments
-    observed, expected, noise = moments.observed, moments.expected, model.variances.noise
-    return replace(
-        moments,
-        observed=replace(observed, noise=observed.noise + components.within_squares / noise**2),
-        expected=replace(expected, noise=expected.noise + components.within_df / noise),
+    expected = ByComponent(by_term[1:, 0], *(whole - by_term[:, 1:].sum(axis=0))).flat
+    sides = _sides(by_component(sums), expected, LEAST_EXACT, estimates, model, components)
+    return Moments(
+        *sides, response, estimates.solved, estimates, Scores(kept, scores.cells.take([0]))
     )
+
+
+def _sides(
+    squares: Floats,
+    traces: Floats,
+    least: float,
+    estimates: Estimates,
+    model: Mixed,
+    components: Components,
+) -> tuple[ByComponent, ByComponent]:
+    """Observed and expected, from the squared scores of the mixed columns of y and X.
+
+    The rows within cells add what they tell of σ². The slopes take tr(S⁻¹X'P₀G P₀X) from each trace.
+    """
+    if NOISE in components.free:
+        noise, is_noise = model.variances.noise, np.array([c == NOISE for c in components.names])
+        squares = squares + np.outer(is_noise, estimates.within / noise**2)
+        traces = traces + is_noise * components.within_df / noise
+    expected = np.maximum(traces - squares[:, 1:].sum(axis=1), np.minimum(traces, least * traces))
+    return ByComponent.of(squares[:, 0]), ByComponent.of(expected)
 
 
 def batches(numbers: Sequence[int] | np.ndarray, width: int) -> Iterator[np.ndarray]:

@@ -2,13 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from hanova_spark.core.mixed.variances import ByComponent, random_terms
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.terms import Term
+
+
+@dataclass(frozen=True)
+class SlopeRecord:
+    """Each list but the last two has an entry for each covariate, in the user's units."""
+
+    centres: list[float]  # a covariate adds its slope times its distance from its centre
+    slopes: list[float | None]  # None for one that was left out
+    errors: list[list[float]]  # a matrix L, such that LL' is the covariance of the slopes' errors
+    mean_errors: list[float]  # what each column of L does to the intercept
+    within: list[list[float]]  # the sums of products within cells, of the response and covariates
+
+    @property
+    def fitted(self) -> dict[int, float]:
+        return {j: slope for j, slope in enumerate(self.slopes) if slope is not None}
+
+    @property
+    def error_columns(self) -> list[str]:
+        """The columns of the table of effects that hold what each column of L does to them."""
+        return [f"slope_error_{j}" for j in range(len(self.mean_errors))]
 
 
 @dataclass(frozen=True)
@@ -20,6 +42,14 @@ class RemlRecord:
     moves: list[float]  # how far each round moved the variances
     mean_errors: list[float]  # the grand mean's error in each draw
     exact_errors: bool = False  # the draws are not random, and give the covariances exactly
+    intercept: float | None = None  # μ on the link scale, for rates and counts
+    slopes: SlopeRecord | None = None
+    split_cells: bool = False  # the fit needed more than the cell table: see core/splitting.py
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> RemlRecord:
+        slopes = record.get("slopes")
+        return cls(**{**record, "slopes": SlopeRecord(**slopes) if slopes else None})
 
     @property
     def variances(self) -> ByComponent:

@@ -41,11 +41,14 @@ def joint_design(spec: ModelSpec) -> Design:
 
 
 def random_terms(spec: ModelSpec) -> list[Term]:
-    return [term for term in spec.model_terms if term != spec.factors.cell_term]
+    cell = spec.factors.cell_term
+    return [*(term for term in spec.model_terms if term != cell), *[cell] * spec.splits_cells]
 
 
 def components_of(spec: ModelSpec) -> dict[Component, str]:
     """Each component, with its name."""
     names: dict[Component, str] = {J: spec.factors.term_name(J) for J in random_terms(spec)}
     cell = "cell" if spec.has_cell_step else spec.factors.term_name(spec.factors.cell_term)
+    if spec.splits_cells:
+        names[spec.factors.cell_term] = cell
     return names | {CELL: cell, NOISE: "noise"}

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from hanova_spark.core.errors import HanovaError, suggest
@@ -40,11 +40,15 @@ class Options:
         def of(group: type) -> dict[str, Any]:
             return {name: values[name] for name in declared(group) if name in values}
 
-        roles = Roles(**of(Roles))
-        spec = ModelSpec(roles.factors, roles.unit is not None, **of(ModelSpec))
+        roles = Roles(**of(Roles), family=values.get("family", ModelSpec.family))
+        known = (roles.unit is not None, roles.covariates or (), roles.offset is not None)
+        spec = ModelSpec(roles.factors, *known, **of(ModelSpec))
+        if given.get("method") is None and _needing_reml(spec):
+            spec = replace(spec, method="reml")
         options = cls(roles, spec, SolverSettings(**of(SolverSettings)))
         roles.check()
         spec.check_orders()
+        options._check_family()
         options._check_variances()
         options._check_method()
         return options
@@ -63,6 +67,28 @@ class Options:
     def to_json(self) -> dict[str, Any]:
         return json_safe(self.by_name())
 
+    def _check_family(self) -> None:
+        roles, spec, given = self.roles, self.spec, self.by_name()
+        for name, family in (("trials", "binomial"), ("exposure", "poisson")):
+            if given[name] is not None and spec.family != family:
+                raise HanovaError(f"{flag(name)} needs --family {family}.")
+        if spec.family == "gaussian" and spec.dispersion is not None:
+            raise HanovaError(
+                "--dispersion is for rates and counts. Give --family, or else --noise-variance."
+            )
+        for name in ("noise_variance", "variance"):
+            if spec.family != "gaussian" and given[name] is not None:
+                raise HanovaError(
+                    f"With --family {spec.family}, a row's variance follows from its mean. Leave "
+                    f"{flag(name)} out; --dispersion scales that variance."
+                )
+        if roles.unit is not None and not spec.is_sum_of_effects:
+            terms = ",".join([*map(roles.factors.term_name, spec.model_terms), roles.unit])
+            raise HanovaError(
+                f"--unit does not go with {_needing_reml(spec) or '--offset'}. To give each unit an "
+                f"effect, add {roles.unit!r} to --factors and give --terms as {terms!r}."
+            )
+
     def _check_variances(self) -> None:
         roles, spec, given = self.roles, self.spec, self.by_name()
         for name in ("unit_variance", "rating_variance", "rating_variance_column"):
@@ -77,7 +103,13 @@ class Options:
 
     def _check_method(self) -> None:
         spec, given = self.spec, self.by_name()
+        reason = _needing_reml(spec)
         if spec.method != "reml":
+            if reason:
+                raise HanovaError(
+                    f"{reason} implies the mixed model, so --method hanova cannot fit it. "
+                    "Leave --method out, or give --method reml."
+                )
             if spec.draws is not None:
                 raise HanovaError("--draws is for intervals, which need --method reml.")
             return
@@ -85,8 +117,16 @@ class Options:
             value = given[name]
             if value != OPTIONS[name].default and (name, value) != ("cell_lambda", math.inf):
                 raise HanovaError(
-                    f"{flag(name)} belongs to the paper's method; --method reml estimates a "
+                    f"{flag(name)} belongs to the paper's method; --method reml"
+                    f"{f', which {reason} implies,' if reason else ''} estimates a "
                     f"variance for each term. Leave {flag(name)} out."
                 )
         if spec.draws == 1:
             raise HanovaError("--draws must be 2 or more, or 0 for a model with no intervals.")
+
+
+def _needing_reml(spec: ModelSpec) -> str | None:
+    """The option that only the mixed model can fit, if one was given."""
+    if spec.family != "gaussian":
+        return f"--family {spec.family}"
+    return "--covariates" if spec.covariates else None

@@ -12,8 +12,8 @@ from hanova_spark.core.options.option import Option
 _TYPES = {
     **dict.fromkeys(("", "COLUMN", "NAME"), "str"),
     **dict.fromkeys(("K", "N", "S"), "int"),
-    **dict.fromkeys(("P", "T", "V", "X", "0.9"), "float"),
-    **dict.fromkeys(("A,B,C", "A,B,A:B"), "list of str"),
+    **dict.fromkeys(("P", "T", "V", "X", "PHI", "0.9"), "float"),
+    **dict.fromkeys(("A,B,C", "A,B,A:B", "X,Z"), "list of str"),
     "auto|cv|paper|1,5,inf": '{"auto", "cv", "paper"} or list of float',
     "auto|20|inf": '"auto" or float',
 }

@@ -10,7 +10,7 @@ from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.factors import Factors
 from hanova_spark.core.options.option import option
-from hanova_spark.core.terms import MAX_FACTORS
+from hanova_spark.core.terms import MAX_COVARIATES, MAX_FACTORS, covariate_column
 
 
 def _factors(value: Any) -> Factors:
@@ -25,7 +25,12 @@ class Roles:
         "A,B,C",
         "the categorical columns; each combination of their levels is a cell",
     )
-    response: str = option("", parsers.name, "COLUMN", "the numeric column whose mean is estimated")
+    response: str = option(
+        "",
+        parsers.name,
+        "COLUMN",
+        "the numeric column whose mean is estimated; for rates and counts, the successes or the count",
+    )
     weight: str | None = option(
         None,
         parsers.name,
@@ -57,6 +62,45 @@ class Roles:
         "COLUMN",
         "with --unit, the column that holds the known variance of each unit's rows",
     )
+    trials: str | None = option(
+        None,
+        parsers.name,
+        "COLUMN",
+        "with --family binomial, the column with the number of trials behind each row's successes",
+    )
+    exposure: str | None = option(
+        None,
+        parsers.name,
+        "COLUMN",
+        "with --family poisson, the column with the time or size over which each row was counted",
+    )
+    covariates: tuple[str, ...] | None = option(
+        None,
+        parsers.names,
+        "X,Z",
+        "numeric columns that each get one slope, fitted together with the effects; they imply "
+        "--method reml",
+    )
+    offset: str | None = option(
+        None,
+        parsers.name,
+        "COLUMN",
+        "the column with a known part of each row's value, such as another model's prediction; "
+        "for rates and counts it is a log odds or a log rate",
+    )
+
+    family: str = "gaussian"  # the model's, which says what values the response may have
+
+    @property
+    def size(self) -> str | None:
+        """The column by which the response is divided to give a rate."""
+        return self.trials or self.exposure
+
+    @property
+    def covariate_sources(self) -> dict[str, str]:
+        """The user's name for the internal column of each covariate, and of the offset."""
+        sources = {covariate_column(j): name for j, name in enumerate(self.covariates or ())}
+        return sources | ({"offset": self.offset} if self.offset else {})
 
     def label_sources(self, with_unit: bool = True) -> dict[str, str]:
         """The user's name for each internal column of labels."""
@@ -78,3 +122,21 @@ class Roles:
         for role in ("response", "unit", "frequency"):
             if (name := getattr(self, role)) in self.factors:
                 raise HanovaError(f"The {role} {name!r} is among the factors. Take it out of them.")
+        self._check_covariates()
+
+    def _check_covariates(self) -> None:
+        covariates = self.covariates or ()
+        if len(covariates) > MAX_COVARIATES:
+            raise HanovaError(
+                f"There are {len(covariates)} covariates, and the limit is {MAX_COVARIATES}. Give "
+                "fewer, or fit them with another model and pass its prediction with --offset."
+            )
+        if twice := [name for name, count in Counter(covariates).items() if count > 1]:
+            raise HanovaError(f"The covariate {twice[0]!r} is given twice. Give each one once.")
+        if both := [name for name in covariates if name in self.factors]:
+            raise HanovaError(
+                f"The column {both[0]!r} is both a factor and a covariate. To fit both a trend "
+                "and an effect for each level, give the covariate as a copy with another name."
+            )
+        if self.response in (*covariates, self.offset, self.size):
+            raise HanovaError(f"The response {self.response!r} is also given in another role.")

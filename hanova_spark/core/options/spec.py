@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,7 +10,7 @@ from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.factors import Factors
 from hanova_spark.core.options.option import option
-from hanova_spark.core.terms import Term, all_terms, named_terms
+from hanova_spark.core.terms import Term, all_terms, covariate_column, named_terms
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,24 @@ class ModelSpec:
     # What the model knows of the columns' roles.
     factors: Factors = field(default_factory=Factors)
     has_units: bool = False
+    covariates: tuple[str, ...] = ()
+    has_offset: bool = False
+    splits_cells: bool = False  # set during a fit: see core/splitting.py
 
+    family: str = option(
+        "gaussian",
+        parsers.one_of("gaussian", "binomial", "poisson"),
+        "gaussian|binomial|poisson",
+        "what the response is: gaussian for a measurement, binomial for successes in trials, and "
+        "poisson for a count; the last two imply --method reml",
+    )
+    dispersion: float | None = option(
+        None,
+        parsers.positive,
+        "PHI",
+        "for rates and counts, how many times more the rows of a cell vary than the family says "
+        "(default: estimated, and at least 1)",
+    )
     noise_variance: float | None = option(
         None,
         parsers.non_negative,
@@ -127,6 +145,21 @@ class ModelSpec:
     @property
     def has_cell_step(self) -> bool:
         return self.order < len(self.factors)
+
+    @property
+    def has_cell_term(self) -> bool:
+        """Whether the mixed model gives each cell an effect of its own."""
+        return not (self.has_cell_step and self.cell_lambda == math.inf)
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """The internal columns of the covariates, and then of the offset."""
+        return [*map(covariate_column, range(len(self.covariates))), *["offset"] * self.has_offset]
+
+    @property
+    def is_sum_of_effects(self) -> bool:
+        """Whether an estimate is the grand mean plus the effects, with no link and nothing else."""
+        return self.family == "gaussian" and not self.covariate_columns
 
     @property
     def given_noise(self) -> float | None:

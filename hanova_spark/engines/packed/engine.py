@@ -93,21 +93,19 @@ class PackedEngine(ABC):
 
         kept = []
         for name, expr in zip(names, keep, strict=True):
-            held, pulls = here.over(expr.design).full(expr), here.reduced_pulls.get(expr)
-            self._in_use[name] = handle = Stored(name, held, remote, pulls)
+            held = None if expr.design is None else here.over(expr.design).full(expr)
+            self._in_use[name] = handle = Stored(name, held, remote, here.reduced_pulls.get(expr))
             kept.append(stored(handle, expr))
         return kept, [np.asarray(from_blocks.get(each, 0.0) + here.total(each)) for each in totals]
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
-        held = np.hstack([vector.detail.held for vector in vectors])
-        columns = {f"value_{j}": held[:, j] for j in range(held.shape[1])}
-        return {"driver": LocalFrame({"row": np.arange(len(held)), **columns}, len(held))}
+        if vectors[0].design is None:
+            return {}
+        return {"driver": as_table([vector.detail.held for vector in vectors])}
 
     def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
-        saved = LocalFrame({}, 0).fetch(tables["driver"]).sorted("row")
-        held = np.column_stack([saved.data[name] for name in saved.columns[1:]])
-        parts = np.hsplit(held, np.cumsum([vector.width for vector in like])[:-1])
-        handles = [Stored(next(self._names), np.ascontiguousarray(part)) for part in parts]
+        parts = from_table(tables["driver"], like) if "driver" in tables else [None] * len(like)
+        handles = [Stored(next(self._names), part) for part in parts]
         self._in_use.update({handle.name: handle for handle in handles})
         return [stored(handle, vector) for handle, vector in zip(handles, like, strict=True)]
 
@@ -172,3 +170,16 @@ class PackedEngine(ABC):
                     moves[node] = here.pulls_and_moves(node)[1][: len(open_keys)]
         context = Context(layouts, gathered, moves, open_keys)
         return context, Reads(*context.needs(exprs))
+
+
+def as_table(arrays: Sequence[Floats]) -> LocalFrame:
+    values = np.hstack(arrays)
+    columns = {f"value_{j}": values[:, j] for j in range(values.shape[1])}
+    return LocalFrame({"row": np.arange(len(values)), **columns}, len(values))
+
+
+def from_table(table: Frame, like: Sequence[Expr]) -> list[Floats]:
+    saved = LocalFrame({}, 0).fetch(table).sorted("row")
+    values = np.column_stack([saved.data[name] for name in saved.columns[1:]])
+    parts = np.hsplit(values, np.cumsum([vector.width for vector in like])[:-1])
+    return [np.ascontiguousarray(part) for part in parts]

@@ -175,6 +175,8 @@ class BlockPass:
         if node.op == "column":
             values = self.block[node.detail]
             return values.astype(float) if values.dtype == np.float32 else values
+        if node.op == "stored":
+            return self.block[node.detail.name]
         design, coefficients = node.detail.design, self.coefficients(node)
         if node.detail.how == "sum":
             return self.index(design).times(coefficients)

@@ -28,7 +28,7 @@ class Step:
 
     context: Context
     scatters: Sequence[Expr]
-    keep: Sequence[Expr]  # only where the blocks hold their own margins
+    keep: Sequence[Expr]  # on cells, or where the blocks hold their own margins
     totals: Sequence[Expr]  # over cells, or over such margins
 
     @property

@@ -49,7 +49,7 @@ TASK_CELLS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Stored:
-    margins: Checkpoint
+    table: Checkpoint  # of margins, or of the cells with all their own columns
     columns: tuple[str, ...]
 
 
@@ -80,7 +80,14 @@ class SqlEngine:
         over_margins = [total for total in totals if total.design is not None]
         sums: dict[Expr, Floats] = {}
         kept: list[Expr] = []
-        if over_cells:
+        if keep and keep[0].design is None:
+            cells, known = self._look_up([*keep, *over_cells])
+            exprs, keep, wanted = list(dict.fromkeys([*keep, *over_cells])), (), keep
+            cells, known = self._select(cells, exprs, known, *self._cells.columns)
+            checkpoint = passing_checkpoint(cells, eager=not over_cells)
+            kept = [stored(Stored(checkpoint, tuple(known[e])), e) for e in wanted]
+            sums |= column_totals(checkpoint.df, known, over_cells) if over_cells else {}
+        elif over_cells:
             sums |= column_totals(*self._look_up(over_cells), over_cells)
         sizes = [total for total in over_margins if total.op == "rebalanced_size"]
         if exprs := [*keep, *map(summand, over_margins), *(size.args[0] for size in sizes)]:
@@ -100,13 +107,19 @@ class SqlEngine:
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
         columns = [name for vector in vectors for name in vector.detail.columns]
-        margins = vectors[0].detail.margins.df.select("key", "term", *columns)
-        return {"margins": SparkFrame(margins)}
+        table = vectors[0].detail.table.df
+        if vectors[0].design is None:
+            return {"cells": SparkFrame(table.select("key", *columns))}
+        return {"margins": SparkFrame(table.select("key", "term", *columns))}
 
     def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
         names = [tuple(next(self._names) for _ in range(vector.width)) for vector in like]
-        saved = SparkFrame(self._cells).fetch(tables["margins"]).df
-        checkpoint = passing_checkpoint(saved.toDF("key", "term", *itertools.chain(*names)))
+        ((kind, table),) = tables.items()
+        saved, columns = SparkFrame(self._cells).fetch(table).df, list(itertools.chain(*names))
+        if kind == "cells":
+            checkpoint = passing_checkpoint(self._cells.join(saved.toDF("key", *columns), "key"))
+        else:
+            checkpoint = passing_checkpoint(saved.toDF("key", "term", *columns))
         return [
             stored(Stored(checkpoint, own), vector) for own, vector in zip(names, like, strict=True)
         ]
@@ -162,9 +175,19 @@ class SqlEngine:
         checkpoint = passing_checkpoint(self._narrow(table).toDF("key", "term", *names))
         return stored(Stored(checkpoint, names), like, width)
 
+    def _with_kept(self, exprs: Sequence[Expr]) -> DataFrame:
+        """The cells, with the values kept on them. Those that one run kept need no join."""
+        tables = {node.detail.table: None for node in find(exprs, "stored") if node.design is None}
+        if not tables:
+            return self._cells
+        cells, *others = (each.df for each in tables)
+        for other in others:
+            cells = cells.join(other.drop(*set(self._cells.columns) - {"key"}), "key")
+        return cells.coalesce(self._tasks)
+
     def _look_up(self, exprs: Sequence[Expr]) -> tuple[DataFrame, Known]:
         """The cells, with the columns of every Zδ in the expressions."""
-        cells, known = self._cells, {}
+        cells, known = self._with_kept(exprs), {}
         for gather in find(exprs, "gather"):
             design, (delta,) = gather.detail.design, gather.args
             margins, found = self._margins([delta])
@@ -214,13 +237,13 @@ class SqlEngine:
         design = exprs[0].design
         assert design is not None
         scatters = find(exprs, "scatter")
-        checkpoints = {node.detail.margins: None for node in find(exprs, "stored", "scatter")}
+        checkpoints = {node.detail.table: None for node in find(exprs, "stored", "scatter")}
         known: dict[Expr, Sequence[str]] = {}
         for node in find(exprs, "rebalanced", "scatter"):
             if node not in self._moves:  # a gather and the margins both read them
                 moves = rebalanced(self._table_of(node.args[0]), self._members(design), node)
                 self._moves[node] = self._kept(moves, node, node.width).detail
-            checkpoints[self._moves[node].margins], known[node] = None, self._moves[node].columns
+            checkpoints[self._moves[node].table], known[node] = None, self._moves[node].columns
         tables = [self._narrow(checkpoint.df) for checkpoint in checkpoints]
         if scatters or not tables:
             sums, names = self._table_sums(design, scatters)

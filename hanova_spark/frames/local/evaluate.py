@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from hanova_spark.core.expr import Expr, Floats
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.expr import TINY, Expr, Floats
 from hanova_spark.frames.local.codes import codes_of
 from hanova_spark.frames.local.hashing import hash_integers, hash_text
 
@@ -63,6 +64,12 @@ class Evaluator:
                 return np.take(args[0], expr.detail, axis=1)
             case "stack":
                 return np.hstack([self.full(arg) for arg in expr.args])
+            case "combine":
+                return args[0] @ expr.detail
+            case "required":
+                if not np.isfinite(args[0]).all():
+                    raise HanovaError(expr.detail)
+                return args[0]
             case "per_term":
                 return np.array([*expr.detail.values()])[_places(args[0], [*expr.detail])]
             case "signs":
@@ -105,6 +112,9 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "/": _divide,
     "pow": np.power,
     "abs": np.abs,
+    "exp": np.exp,
+    "ln": lambda value: np.log(np.maximum(value, TINY)),
+    "expit": lambda value: 1 / (1 + np.exp(-value)),
     "floor": np.floor,
     "whole": lambda value: value.astype(np.int64),
     "<": lambda left, right: (left < right).astype(float),

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 
-from hanova_spark.core.expr import Expr
+from hanova_spark.core.expr import TINY, Expr
 
 _TEMPLATES = {
     "+": "({0} + {1})",
@@ -14,6 +14,9 @@ _TEMPLATES = {
     "/": "if({1} = 0, 0D, {0} / {1})",
     "pow": "pow({0}, {1})",
     "abs": "abs({0})",
+    "exp": "exp({0})",
+    "ln": "ln(if({0} < TINY, TINY, {0}))".replace("TINY", f"{TINY!r}D"),
+    "expit": "(1D / (1D + exp(-{0})))",
     "floor": "double(floor({0}))",
     "whole": "bigint({0})",
     "<": "if({0} < {1}, 1D, 0D)",
@@ -56,6 +59,11 @@ def _columns(node: Expr, args: list[list[str]]) -> list[str]:
             return [args[0][position] for position in node.detail]
         case "stack":
             return [sql for arg in args for sql in arg]
+        case "combine":
+            return [_combination(args[0], weights) for weights in node.detail.T.tolist()]
+        case "required":
+            value, error = args[0][0], f"raise_error({text(node.detail)})"
+            return [f"if(abs({value}) < double('inf'), {value}, {error})"]
         case "per_term":
             pairs = ", ".join(f"{term}L, {number(value)}" for term, value in node.detail.items())
             return [f"element_at(map({pairs}), {args[0][0]})"]
@@ -67,3 +75,8 @@ def _columns(node: Expr, args: list[list[str]]) -> list[str]:
             return [f"xxhash64({', '.join(arg[0] for arg in args)})"]
     template = _TEMPLATES[node.op]
     return [template.format(*(arg[j % len(arg)] for arg in args)) for j in range(node.width)]
+
+
+def _combination(columns: Sequence[str], weights: Sequence[float]) -> str:
+    terms = [f"{number(w)} * {sql}" for sql, w in zip(columns, weights, strict=True) if w]
+    return f"({' + '.join(terms) or '0D'})"

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from hanova_spark.core.errors import ConvergenceWarning, counted, spelled
 from hanova_spark.core.expr import Expr, Floats
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.result import Fit
 from hanova_spark.model.summary.common import Summary
 
@@ -20,23 +21,22 @@ def of_ids(fitted: Fit, summary: Summary) -> list[str]:
     options = summary.options
     rows = max(fitted.cells.rows, summary.rows)  # with --variance, a row of input holds many
     # One row for each level is as it should be in a table of means whose noise is known.
-    if options.spec.noise_variance is not None and (
-        options.roles.weight or len(options.factors) == 1
-    ):
+    is_known = options.spec.noise_variance is not None or options.spec.family != "gaussian"
+    if is_known and (options.roles.weight or options.roles.size or len(options.factors) == 1):
         return []
     return [
         f"The factor {name!r} has {counted(levels, 'level')} in {counted(summary.rows, 'row')}, so "
-        "its effects can hardly be told from noise. If it is an id or a continuous number, leave "
-        "it out or cut it into bins."
+        "its effects can hardly be told from noise. If it is an id, leave it out. If it is a "
+        "continuous number, give it with --covariates instead, or cut it into bins."
         for name, levels in summary.factor_levels.items()
         if levels >= LEAST_ID_LEVELS and levels > rows / 2
     ]
 
 
-def outside_bounds(fitted: Fit) -> list[Expr]:
+def outside_bounds(fitted: Fit, spec: ModelSpec) -> list[Expr]:
     """Whether each cell's estimate is outside the bounds that all the raw means keep, if any."""
     least, most = fitted.cells.bounds
-    if least == -math.inf:
+    if least == -math.inf or spec.family != "gaussian" or spec.has_offset:
         return []
     slack = SLACK * fitted.cells.mean
     return [fitted.estimate < least - slack, fitted.estimate > most + slack]
@@ -52,11 +52,14 @@ def of_bounds(fitted: Fit, outside: Sequence[Floats], response: str) -> list[str
     ]
     if not found:
         return []
-    kept = "is between 0 and 1" if fitted.cells.bounds[1] == 1 else "is 0 or more"
+    kept, remedy = "is 0 or more", "If it is a count, give --family poisson."
+    if fitted.cells.bounds[1] == 1:
+        kept = "is between 0 and 1"
+        remedy = "If it is a rate, give --family binomial; if it is a count, --family poisson."
     return [
         f"Of the estimates of {counted(fitted.cells.count, 'observed cell')}, "
         f"{' and '.join(found)}, though every cell's mean of {response!r} {kept}. The "
-        "model adds effects and knows no bounds, so clip predictions of rates or counts."
+        f"Gaussian model adds effects and knows no bounds. {remedy}"
     ]
 
 

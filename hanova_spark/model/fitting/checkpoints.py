@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-FORMAT = 3  # of a saved state, which only a release with the same sequence of runs can resume
+FORMAT = 4  # of a saved state, which only a release with the same sequence of runs can resume
 
 
 class Checkpoints:
@@ -44,7 +44,7 @@ class Checkpoints:
         changed = [
             OPTIONS[name].flag
             for name, value in self.identity["options"].items()
-            if state["options"].get(name) != value
+            if state["options"].get(name, value) != value  # an older release lacks the newer ones
         ]
         is_of_another = changed or state["data"] != self.identity["data"]
         if is_of_another and self.is_private:

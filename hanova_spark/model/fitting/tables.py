@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from hanova_spark.core.cells import extra_columns, n
+from hanova_spark.core.covariate_sums import to_values
 from hanova_spark.core.designs import factor_design
 from hanova_spark.core.expr import Expr, column
-from hanova_spark.core.factors import Factors
+from hanova_spark.core.mixed.fitting import MixedFit
+from hanova_spark.core.options.roles import Roles
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.result import Fit
-from hanova_spark.core.terms import GRAND_MEAN
+from hanova_spark.core.terms import GRAND_MEAN, label_column
 from hanova_spark.core.units import Units
 from hanova_spark.model.summary.common import Summary
 
 
-def fitted_tables(fit: Fit, level_weights: Expr, factors: Factors) -> dict[str, Frame]:
-    engine = fit.cells.engine
+def fitted_tables(fit: Fit, level_weights: Expr, roles: Roles, spec: ModelSpec) -> dict[str, Frame]:
+    engine, factors = fit.cells.engine, spec.factors
     tables = {
-        "cells": engine.cell_table(effect=fit.cell_effect, estimate=fit.estimate),
+        "cells": to_values(_cells(fit, spec), roles),
         "levels": engine.margin_table(factor_design(factors), n=level_weights),
     }
     if parts := [engine.margin_table(Z, **columns) for Z, columns in fit.effects]:
@@ -23,9 +27,25 @@ def fitted_tables(fit: Fit, level_weights: Expr, factors: Factors) -> dict[str, 
         if len(set(terms)) < len(terms):  # under nesting, several stages fit one term
             margin = ["term", *factors.labels]
             effects = effects.sum_by(margin, effect=column("effect")).materialised()
+        if spec.splits_cells:  # the cell's own effect is in the table of cells
+            kept = [name for name in effects.columns if name != label_column(len(factors))]
+            effects = effects.where(column("term") < factors.cell_term.id).select(*kept)
         # The grand mean, where it was solved as a term, is in the summary.
         tables["effects"] = effects.where(column("term") > GRAND_MEAN.id)
     return tables
+
+
+def _cells(fit: Fit, spec: ModelSpec) -> Frame:
+    columns = {"effect": fit.cell_effect, "estimate": fit.estimate}
+    if not spec.is_sum_of_effects:
+        columns |= fit.cell_columns if isinstance(fit, MixedFit) else {"predictor": fit.estimate}
+    cells = fit.cells.engine.cell_table(**columns)
+    if not spec.splits_cells:
+        return cells
+    averaged = [name for name in columns if name != "precision"]
+    parts = cells.assign(**{name: n * column(name) for name in averaged})
+    cells = parts.pool(spec.factors.labels, [*extra_columns(spec), *columns])
+    return cells.assign(**{name: column(name) / n for name in averaged}).materialised()
 
 
 def unit_table(units: Units, cells: Frame, summary: Summary) -> Frame:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hanova_spark.core.cells import describe, n
+from hanova_spark.core.covariate_sums import has_folded_exposure, offset
 from hanova_spark.core.designs import factor_design
 from hanova_spark.core.errors import HanovaWarning, counted, spelled
 from hanova_spark.core.fading import with_fading
@@ -18,6 +19,7 @@ from hanova_spark.core.options import Options
 from hanova_spark.core.passes import named_pass, naming_passes, step
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.rows import Rows, read_for_fit
+from hanova_spark.core.splitting import varies_within_cells, with_part_labels
 from hanova_spark.core.table import Table
 from hanova_spark.core.units import gather_units
 from hanova_spark.engines.choice import open_engine, replanned
@@ -71,8 +73,11 @@ def fit_rows(
     if spec.lambdas == "cv" and fold_columns(spec)[0] not in rows.columns:
         rows = deal(rows, spec, solving.seed).cached()
 
-    count, method = units.count if units else found.length, method_of(spec, solving, earlier)
+    count = units.count if units else found.length
     with named_pass("pool the cells", rows):
+        if varies_within_cells(rows, count, options.roles):
+            rows, spec = with_part_labels(rows, options.roles), replace(spec, splits_cells=True)
+        method = method_of(spec, solving, earlier, found.spread)
         engine_name, opened = open_engine(rows, count, method.plan(), solving.engine)
     method = method.adapted_to(naming_passes(opened, rows))
 
@@ -83,12 +88,13 @@ def fit_rows(
         with step("totals"):
             cells = describe(engine, spec)
         fitted = method.fit(cells)
+        weight = offset if has_folded_exposure(options.roles) else n
         with step("model"):
             (level_weights,), outside = engine.run(
-                keep=[factor_design(options.factors).margin_sums(n)],
-                totals=cautions.outside_bounds(fitted),
+                keep=[factor_design(options.factors).margin_sums(weight)],
+                totals=cautions.outside_bounds(fitted, spec),
             )
-            tables = fitted_tables(fitted, level_weights, options.factors)
+            tables = fitted_tables(fitted, level_weights, options.roles, spec)
         summary = summarise(fitted, counts, engine_name, options)
         doubts = cautions.of_ids(fitted, summary)
         doubts += cautions.of_bounds(fitted, outside, options.roles.response)

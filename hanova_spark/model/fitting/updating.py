@@ -8,19 +8,28 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
-from hanova_spark.core.cells import STATISTICS, extra_columns
+import numpy as np
+
+from hanova_spark.core.cells import STATISTICS, extra_columns, n, y
+from hanova_spark.core.covariate_sums import Spread, to_sums
 from hanova_spark.core.digest import digest_sums
-from hanova_spark.core.fading import fade, fading_columns, with_fading
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.expr import column
+from hanova_spark.core.fading import FORGOTTEN, fade, fading_columns, share_left, with_fading
 from hanova_spark.core.folds import deal
 from hanova_spark.core.options import CHANGEABLE, Options
+from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import RowCounts
 from hanova_spark.core.rows import Rows
+from hanova_spark.core.splitting import part_column, splitting_sources
 from hanova_spark.core.table import Table
+from hanova_spark.core.terms import covariate_column
 from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.training import fit_rows, read
+from hanova_spark.model.summary.common import Summary
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,7 @@ def update(
 ) -> Model:
     """The model of the old rows and the new ones together."""
     summary, spec = model.summary, options.spec
+    _check_cells_suffice(summary)
     with scope():
         found = read(table, options, checkpoints)
         new, counts = found.frame, found.counts
@@ -49,13 +59,17 @@ def update(
             # Without a seed of its own, each batch would put a cell's first row in the same fold.
             new = deal(new, spec, options.solving.seed ^ batch.salt)
         old = new.fetch(model.tables["units" if spec.has_units else "cells"])
-        columns = [*spec.factors.labels, *STATISTICS, *_further_columns(options)]
+        part = part_column(splitting_sources(options.roles))
+        old = to_sums(old.assign(**part) if part else old, options.roles)
+        columns = [*spec.factors.labels, *STATISTICS, *_further_columns(options), *part]
 
         # A late batch, as in a backfill, fades instead of the model, so the order does not matter.
         gap = 1.0
         if batch.date is not None and summary.as_of is not None:
             gap = (batch.date - date.fromisoformat(summary.as_of)).days
-        rows = _aged(old, gap, columns, options).union(_aged(new, -gap, columns, options))
+        aged = _aged(old, gap, columns, options)
+        rows = aged.union(_aged(new, -gap, columns, options))
+        spread = found.spread and _joint_spread(found.spread, aged, gap, summary, spec)
         totals = RowCounts(
             counts.used + summary.rows,
             counts.missing_response + summary.rows_missing_response,
@@ -65,7 +79,7 @@ def update(
         if checkpoints is not None:
             of_old = with_fading(old, spec).totals(**digest_sums(columns))
             digest = (*digest, *of_old.values(), gap, batch.salt)
-        both = Rows(rows, found.length + (summary.units or summary.cells), totals, digest)
+        both = Rows(rows, found.length + (summary.units or summary.cells), totals, digest, spread)
         refitted = fit_rows(both, options, checkpoints, summary.warm_start)
     history = replace(refitted.summary, batches=summary.batches, as_of=summary.as_of)
     return with_batch(replace(refitted, summary=history), batch)
@@ -78,6 +92,30 @@ def with_batch(model: Model, batch: Batch) -> Model:
     batches = [*summary.batches, *([] if batch.id is None else [batch.id])]
     as_of = max(filter(None, dates), default=None)
     return replace(model, summary=replace(summary, batches=batches, as_of=as_of))
+
+
+def _check_cells_suffice(summary: Summary) -> None:
+    if summary.warm_start is not None and summary.warm_start.split_cells:
+        names = " or ".join(map(repr, splitting_sources(summary.options.roles).values()))
+        raise HanovaError(
+            f"This model cannot be updated: {names} varies within its cells. For rates and counts "
+            "the fit then needs the rows themselves, and a model holds none. Fit all the rows "
+            "again, or use values that are the same throughout a cell."
+        )
+
+
+def _joint_spread(
+    new: Spread, aged: Frame, gap: float, summary: Summary, spec: ModelSpec
+) -> Spread:
+    """The old rows' spread is that of their cells, and what the model holds of that within them."""
+    record = summary.warm_start
+    assert record is not None and record.slopes is not None
+    values = [y, *(column(covariate_column(j)) / n for j in range(len(spec.covariates)))]
+    origin = [summary.grand_mean, *record.slopes.centres]
+    old = Spread.of(aged.totals(**Spread.sums(n, values, origin)), origin)
+    within = share_left(gap, spec) * np.array(record.slopes.within)
+    share = share_left(-gap, spec)
+    return replace(old, products=old.products + within) + new * (share * (share > FORGOTTEN))
 
 
 def _further_columns(options: Options) -> list[str]:

@@ -8,94 +8,146 @@ from dataclasses import replace
 from typing import Any
 
 from hanova_spark.core.cells import n, y
-from hanova_spark.core.expr import Expr, add_up, column
+from hanova_spark.core.covariate_sums import offset
+from hanova_spark.core.expr import Expr, add_up, as_expr, clip, column
+from hanova_spark.core.mixed.families import BINOMIAL, Family, log_loss
+from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.passes import named_pass
 from hanova_spark.core.row_checks import tallies
 from hanova_spark.core.rows import checked, unchecked_cells
 from hanova_spark.core.table import Table
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import prediction, unseen_labels
+from hanova_spark.model.questions import calibration, lookup, unseen_labels
+from hanova_spark.model.questions.explanation import estimates_after, steps_of
+from hanova_spark.model.questions.prediction import has_units
+from hanova_spark.model.summary.common import Summary
 
 BAND_EDGES = (0, 1, 4, 16, 64)  # a band runs from above one edge up to the next
+LEAST_RAW_RATE = 1e-6  # of the overall one; a raw rate of 0 would have an infinite deviance
+
+Sums = Sequence[Mapping[str, float]]
 
 
 def evaluate(
     model: Model, table: Table, response: str | None = None, weight: str | None = None
 ) -> dict[str, Any]:
-    """RMSE and MAE. Columns default to the fit's, with its weights and frequencies if present."""
-    model, options = model.moved_to(table.frame), model.summary.options
-    if weight is None and options.roles.weight is not None and table.matches(options.roles.weight):
-        weight = options.roles.weight
-    has_copies = options.roles.frequency is not None and bool(
-        table.matches(options.roles.frequency)
-    )
-    roles = replace(
-        options.roles,
-        response=response or options.roles.response,
-        weight=weight,
-        frequency=options.roles.frequency if has_copies else None,
-        unit=options.roles.unit if prediction.has_units(model, table) else None,
-        variance=None,
-        rating_variance_column=None,
-    )
-    rows, _ = unchecked_cells(table, roles, with_labels=True)
-    parts = prediction.look_up(model, rows)
+    """Columns default to the fit's, with its weights, frequencies and trials if they are present."""
+    model, summary = model.moved_to(table.frame), model.summary
+    roles, family = _roles(model, table, response, weight), summary.family
+    parts = lookup.look_up(model, unchecked_cells(table, roles, with_labels=True)[0])
 
-    steps = {f"level {order}": value for order, value in enumerate(parts.running) if order}
-    estimate = parts.running[-1]
-    for name, effect in parts.last_steps.items():
-        steps[f"{name} step"] = estimate = estimate + effect
-    baselines = {
-        "grand_mean": parts.running[0],
-        "cell_mean": prediction.cell_mean.or_else(parts.running[0]),
-    }
+    each = steps_of(summary, parts)
+    orders = range(1, summary.options.spec.order + 1)
+    taken = {f"level {k}": [step for step in each if step.order <= k] for k in orders}
+    for i, name in enumerate(parts.last_steps, len(each) - len(parts.last_steps) + 1):
+        taken[f"{name} step"] = each[:i]
+    frame, steps = estimates_after(summary, parts.frame, taken)
+    baselines = _baselines(summary)
     predictors = {"model": parts.prediction, **baselines, **steps}
-    # A cell of units has a precision for its weight, which says less than how many it has.
-    by_units = model.summary.options.roles.unit is not None
-    amount = (prediction.cell_rows if by_units else prediction.cell_weight).or_else(0.0)
-    banded = parts.frame.assign(band=add_up([amount > edge for edge in BAND_EDGES]))
+
+    # A cell of units has a precision for its weight, and an exposure has a unit of its own.
+    measure = "units" if summary.options.roles.unit else "weight"
+    measure = "rows" if summary.options.spec.family == "poisson" else measure
+    amount = (lookup.cell_weight if measure == "weight" else lookup.cell_rows).or_else(0.0)
+    band = add_up([amount > edge for edge in BAND_EDGES])
+    banded = frame.assign(band=band, bin=calibration.bin_of(summary, parts.prediction))
     banded, unseen = unseen_labels.marked(model, banded, parts.effects)
     # The one pass over the rows also checks them.
     checks = {name: column(name) for name in tallies(roles)}
     checks |= {name: column("is_used") * value for name, value in unseen.items()}
+    sums = _sums(predictors, family) | calibration.bin_sums(parts.prediction)
     with named_pass("measure the errors", banded):
-        bands = banded.sum_by(["band"], **_sums(predictors), **checks).records()
-    totals = {name: sum(band[name] for band in bands) for name in checks}
-    counts, bands = checked(totals, table, roles), [band for band in bands if band["used"]]
+        groups = banded.sum_by(["band", "bin"], **sums, **checks).records()
+    totals = {name: sum(group[name] for group in groups) for name in checks}
+    counts, groups = checked(totals, table, roles), [group for group in groups if group["used"]]
     unseen_labels.warn(model, banded, unseen, totals)
 
-    def report(chosen: Sequence[Mapping[str, float]]) -> dict[str, Any]:
-        errors = {name: _errors(chosen, i) for i, name in enumerate(predictors)}
+    def report(chosen: Sums) -> dict[str, Any]:
+        total = {name: sum(group[name] for group in chosen) for name in sums}
+        errors = {name: _errors(total, i) for i, name in enumerate(predictors)}
         return {
-            "rows": round(sum(band["rows"] for band in chosen)),
+            "rows": round(total["rows"]),
             **errors["model"],
+            **(_totals(total) if family else {}),
             "baselines": {name: errors[name] for name in baselines},
             "levels": [{"name": name, **errors[name]} for name in steps],
         }
 
-    return report(bands) | {
-        "weighted": weight is not None,
+    return report(groups) | {
+        "weighted": roles.weight is not None,
         "rows_missing_response": counts.missing_response,
-        "cell_data_measure": "units" if by_units else "weight",
+        "cell_data_measure": measure,
         "by_cell_data": [
-            {"cell_data": _band_name(round(band["band"])), **report([band])}
-            for band in sorted(bands, key=lambda band: band["band"])
+            {"cell_data": _band_name(round(own)), **report([g for g in groups if g["band"] == own])}
+            for own in sorted({group["band"] for group in groups})
         ],
+        **({"calibration": calibration.grouped(groups)} if family else {}),
     }
 
 
-def _sums(predictors: Mapping[str, Expr]) -> dict[str, Any]:
-    sums = {"rows": column("rows"), "weight": n}
+def main_loss(report: Mapping[str, Any]) -> tuple[str, str]:
+    """The key of the loss by which a model of this family is judged, and its name in a sentence."""
+    if "log_loss" in report:
+        return "log_loss", "log loss"
+    return ("deviance", "deviance") if "deviance" in report else ("rmse", "RMSE")
+
+
+def _roles(model: Model, table: Table, response: str | None, weight: str | None) -> Roles:
+    roles = model.summary.options.roles
+
+    def if_present(name: str | None) -> str | None:
+        return name if name is not None and table.matches(name) else None
+
+    return replace(
+        roles,
+        response=response or roles.response,
+        weight=weight or if_present(roles.weight),
+        frequency=if_present(roles.frequency),
+        trials=if_present(roles.trials),  # without them, each row must be a single trial
+        unit=roles.unit if has_units(model, table) else None,
+        variance=None,
+        rating_variance_column=None,
+    )
+
+
+def _baselines(summary: Summary) -> dict[str, Expr]:
+    """The overall mean, with any offset, and the raw mean of the row's cell."""
+    overall, family, raw = as_expr(summary.grand_mean), summary.family, lookup.cell_mean
+    if family is not None:
+        least = LEAST_RAW_RATE * min(summary.grand_mean, family.most - summary.grand_mean)
+        raw = clip(raw, least, family.most - least)
+    if summary.options.spec.has_offset:
+        overall = family.inverse(family.link(overall) + offset) if family else overall + offset
+    return {"grand_mean": overall, "cell_mean": raw.or_else(overall)}
+
+
+def _sums(predictors: Mapping[str, Expr], family: Family | None) -> dict[str, Expr]:
+    sums = {"rows": column("rows")}
     for i, estimate in enumerate(predictors.values()):
         sums |= {f"squared_{i}": n * (y - estimate) ** 2, f"absolute_{i}": n * abs(y - estimate)}
+        if family is not None:
+            sums[f"deviance_{i}"] = n * family.deviance(y, estimate)
+        if family is BINOMIAL:
+            sums[f"log_loss_{i}"] = n * log_loss(y, estimate)
     return sums
 
 
-def _errors(bands: Sequence[Mapping[str, float]], i: int) -> dict[str, float]:
-    weight, squared, absolute = (
-        sum(band[name] for band in bands) for name in ("weight", f"squared_{i}", f"absolute_{i}")
-    )
-    return {"rmse": math.sqrt(squared / weight), "mae": absolute / weight}
+def _errors(total: Mapping[str, float], i: int) -> dict[str, float]:
+    weight = total["weight"]
+    errors = {
+        "rmse": math.sqrt(total[f"squared_{i}"] / weight),
+        "mae": total[f"absolute_{i}"] / weight,
+    }
+    for name, count in (("deviance", total["rows"]), ("log_loss", weight)):
+        if f"{name}_{i}" in total:
+            errors[name] = total[f"{name}_{i}"] / count
+    return errors
+
+
+def _totals(total: Mapping[str, float]) -> dict[str, float | None]:
+    predicted, observed = total["predicted"], total["observed"]
+    ratio = predicted / observed if observed else None
+    return {"predicted": predicted, "observed": observed, "predicted_over_observed": ratio}
 
 
 def _band_name(band: int) -> str:

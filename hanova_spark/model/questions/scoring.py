@@ -32,7 +32,7 @@ class Output:
 def score_file(
     store: ModelStore, number: int | None, read: Reader, path: str, output: Output
 ) -> dict[str, Any]:
-    added = ["prediction", "cell_weight", *(COLUMNS if output.interval else ())]
+    added = ["prediction", "expected", "cell_weight", *(COLUMNS if output.interval else ())]
     check_output(output.path, store.spark, [path, store.path])
     version, model = store.open(number)
     in_order = output_format(output.path) == "csv"

@@ -4,20 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.errors import HanovaError, suggest
-from hanova_spark.core.expr import Expr, column, has_label, where
+from hanova_spark.core.expr import Expr, as_expr, column, has_label, where
 from hanova_spark.core.labels import label
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
-from hanova_spark.core.terms import MAX_GRID_ROWS, Term, label_column
+from hanova_spark.core.terms import MAX_GRID_ROWS, label_column
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals
+from hanova_spark.model.questions import intervals, lookup
+from hanova_spark.model.questions.empty_margins import expected_means
+from hanova_spark.model.questions.populations import Population, means_under_mix, mix_of
+from hanova_spark.model.questions.weighted_means import means_of_cells, means_of_rows, share
 
 SUGGESTED_FROM = 5_000  # levels fetched to find those near a mistyped one
+
+estimate, weight = column("estimate"), column("weight")
 
 
 def tabulate(
@@ -28,115 +34,163 @@ def tabulate(
     max_rows: int = MAX_GRID_ROWS,
     prefix: str = "",
     interval: intervals.Interval | None = None,
+    population: Population | None = None,
+    adjusted: bool = False,
 ) -> Table:
     """For each combination of ``by``: the estimate, the raw mean and the weight, best first."""
     if len(set(by)) < len(by) or not by:
         raise HanovaError(f"--by must name one or more factors, each once; got {list(by)}.")
-    shown = [_factor(model, name) for name in by]
+    model = model.moved_to(population.table.frame) if population else model
+    columns = model.summary.options.factors.columns
+    # A population may be grouped by columns of its own, such as the region of each state.
+    own = [
+        name for name in by if name not in columns and population and population.table.matches(name)
+    ]
+    groups = {name: f"group_{i}" for i, name in enumerate(own)}
+    keys = [groups.get(name) or label_column(_factor(model, name)) for name in by]
     fixed = {_factor(model, name): label(value) for name, value in within.items()}
-    if complete:
-        _check_size(model, [factor for factor in shown if factor not in fixed], max_rows)
-    for factor, value in fixed.items():
-        _check_known(model, factor, value)
+    question = _Question(model, keys, fixed, complete, max_rows, interval)
+    question.check(population is not None, adjusted)
 
-    named = sorted({*shown, *fixed})
+    if population is not None:
+        rows = question.chosen(population.rows(model, {key: name for name, key in groups.items()}))
+        means = (
+            question.adjusted(rows)
+            if adjusted
+            else means_of_rows(model, rows, keys, bool(interval))
+        )
+    else:
+        means = question.adjusted(question.cells) if adjusted else question.as_observed()
+    if groups:
+        means = means.assign(weight=math.nan, raw=math.nan)
+    else:
+        means = means.join(question.cells.sum_by(keys, weight=n, raw=n * y), keys)
+
+    results = {"estimate": estimate, "raw_mean": column("raw") / weight}
+    results["weight"] = weight if groups else weight.or_else(0.0)
+    results |= {"population": share} if population and not adjusted else {}
     if interval is not None:
-        _check_interval(model, interval, complete and len(named) < len(model.summary.factor_levels))
-
-    cells, labels = model.tables["cells"], list(map(label_column, shown))
-    for factor, value in fixed.items():
-        cells = cells.where(_is(factor, value))
-    summands = {"weight": n, "raw": n * y, "fitted": n * column("estimate")}
-    weight = column("weight")
-    results = {"estimate": column("fitted") / weight}
-    if interval is not None:
-        cells, of_errors, variances = intervals.for_margins(model, cells, weight, interval)
-        summands, results = summands | of_errors, results | variances
-    sums = cells.sum_by(labels, **summands)
-    if complete:
-        grid, expected = _grid(model, named, fixed, interval)
-        sums = grid.join(sums, labels)
-        results = {k: where(weight.is_missing(), expected[k], v) for k, v in results.items()}
-
-    estimate = column("estimate")
-    ranked = sums.assign(**results).select(*labels, "weight", "raw", *results)
-    ranked = ranked.assign(worst=0 - estimate).sorted("worst", *labels)
-    bounds = {} if interval is None else interval.bounds(model, estimate)
-    columns = [
-        *zip(by, map(column, labels), strict=True),
-        (prefix + "estimate", estimate),
-        (prefix + "raw_mean", column("raw") / weight),
-        (prefix + "weight", weight.or_else(0.0)),
-        *((prefix + name, value) for name, value in bounds.items()),
+        means, bounds = _bounds(model, means, interval)
+        results |= bounds
+    ranked = means.assign(worst=0 - estimate).sorted("worst", *keys)
+    shown = [
+        *zip(by, map(column, keys), strict=True),
+        *((prefix + k, v) for k, v in results.items()),
     ]
     remedy = "Give the added columns a prefix with --output-prefix."
-    return Table((), ranked).extended(ranked, columns, remedy)
+    return Table((), ranked).extended(ranked, shown, remedy)
 
 
-def _grid(
-    model: Model,
-    factors: Sequence[int],
-    fixed: Mapping[int, str],
-    interval: intervals.Interval | None,
-) -> tuple[Frame, dict[str, Expr]]:
-    """Every combination of these factors' levels, and its results where it has no cells.
+@dataclass(frozen=True)
+class _Question:
+    """Each answer has the keys, the ``estimate``, and perhaps the columns of ``variances``."""
 
-    The other factors are averaged over as they occur in the whole table. The model is a sum, so
-    that is done term by term, and their own grid is never built.
-    """
-    summary, cells = model.summary, model.tables["cells"]
-    axes = []
-    for factor in factors:
-        levels = model.levels(factor).select(label_column(factor))
-        axes.append(levels.where(_is(factor, fixed[factor])) if factor in fixed else levels)
-    grid = reduce(lambda left, right: left.cross(right), axes)
+    model: Model
+    keys: Sequence[str]
+    fixed: Mapping[int, str]
+    complete: bool
+    max_rows: int
+    interval: intervals.Interval | None
 
-    total = model.levels(0).totals(n=n)["n"]
-    record = intervals.require_draws(model) if interval else None
-    errors = dict(zip(record.error_columns, record.mean_errors, strict=True)) if record else {}
-    starts = {"effect": summary.grand_mean, **errors}
-    grid = grid.assign(**{f"all_{name}": start for name, start in starts.items()}, unseen=0.0)
+    @property
+    def named(self) -> list[int]:
+        labels = self.model.summary.options.factors.labels
+        return [f for f, own in enumerate(labels) if own in self.keys or f in self.fixed]
 
-    def shares(outside: Sequence[str]) -> Frame:
-        return cells.sum_by(outside, share=n / total)
+    @property
+    def cells(self) -> Frame:
+        return self.chosen(lookup.own_cells(self.model)).assign(share=n)
 
-    def concentration(outside: Sequence[str]) -> float:
-        """What averaging over these factors leaves of the variance of independent effects."""
-        return shares(outside).totals(squares=column("share") ** 2)["squares"] if outside else 1.0
+    def chosen(self, rows: Frame) -> Frame:
+        for factor, value in self.fixed.items():
+            rows = rows.where(_is(factor, value))
+        return rows
 
-    for term in summary.fitted_terms:
-        inside = Term(set(term) & set(factors)).labels
-        outside = Term(set(term) - set(factors)).labels
-        table, share = model.effects(term, *errors), column("share")
-        table = table.join(shares(outside), outside) if outside else table.assign(share=1.0)
-        own = {name: share * column(name) for name in starts} | {"seen": share**2}
-        means = table.sum_by(inside, **own)
-        grid = grid.join(means, inside, summary.margins[term]) if inside else grid.cross(means)
-        added = {
-            f"all_{name}": column(f"all_{name}") + column(name).or_else(0.0) for name in starts
-        }
-        if record:
-            unseen = abs(concentration(outside) - column("seen").or_else(0.0))
-            added["unseen"] = column("unseen") + record.by_term(summary.options.spec)[term] * unseen
-        grid = grid.assign(**added).select(*(name for name in grid.columns if name not in own))
+    def check(self, has_population: bool, adjusted: bool) -> None:
+        model, interval = self.model, self.interval
+        if self.complete and has_population:
+            raise HanovaError(
+                "A population lists its own cells, empty or not. Leave --complete out."
+            )
+        if self.complete:
+            _check_size(model, [f for f in self.named if f not in self.fixed], self.max_rows)
+        for factor, value in () if has_population else self.fixed.items():
+            _check_known(model, factor, value)
+        if interval is not None:
+            intervals.require_draws(model)
+        if interval is None or not interval.for_observation:
+            return
+        if has_population or adjusted or not model.summary.options.spec.is_sum_of_effects:
+            raise HanovaError(
+                "This table has intervals only for its means. Leave --interval-for out."
+            )
+        if self.complete and len(self.named) < len(model.summary.factor_levels):
+            raise HanovaError(
+                "In an empty margin, the spread of a new observation depends on its other factors. "
+                "Name every factor in --by or --where, or leave --complete out."
+            )
 
-    results = {"estimate": column("all_effect")}
-    if interval and record:
-        others = [name for i, name in enumerate(summary.options.factors.labels) if i not in factors]
-        exact = column("unseen") + record.cell_variance * concentration(others)
-        if interval.for_observation:
-            exact = exact + intervals.observation_variance(model)
-        results |= intervals.variances(intervals.mean_square(record, "all_"), exact)
-    return grid, results
-
-
-def _check_interval(model: Model, interval: intervals.Interval, averages_empty: bool) -> None:
-    intervals.require_draws(model)
-    if interval.for_observation and averages_empty:
-        raise HanovaError(
-            "In an empty margin, the spread of a new observation depends on its other factors. "
-            "Name every factor in --by or --where, or leave --complete out."
+    def as_observed(self) -> Frame:
+        model, keys, interval = self.model, self.keys, self.interval
+        if interval is not None and interval.for_observation:
+            cells, sums, variances = intervals.for_new_rows(model, self.cells, share)
+            means = cells.sum_by(keys, share=n, fitted=n * estimate, **sums)
+            means = means.assign(estimate=column("fitted") / share, **variances)
+        else:
+            means = means_of_cells(model, self.cells, keys, interval is not None)
+        results = ["estimate", *(intervals.VARIANCES if interval else ())]
+        means = means.select(*keys, *results)
+        if not self.complete:
+            return means
+        if model.summary.options.spec.is_sum_of_effects:
+            grid, expected = expected_means(model, self._grid(), self.named, interval)
+            chosen = {k: where(estimate.is_missing(), expected[k], column(k)) for k in results}
+            return grid.join(means, keys).assign(**chosen).select(*keys, *results)
+        empty = (
+            self._grid().join(means.select(*keys, "estimate"), keys).where(estimate.is_missing())
         )
+        everything = model.tables["cells"].assign(share=n)
+        return means.union(self._under_mix(empty, everything).select(*keys, *results))
+
+    def adjusted(self, rows: Frame) -> Frame:
+        """Every group under the mix of the other factors that these rows have."""
+        grouping = list(map(label_column, self.named))
+        if not set(self.keys) <= set(self.model.summary.options.factors.labels):
+            raise HanovaError(
+                "--adjusted compares the levels of the model's factors. Name those in --by."
+            )
+        return self._under_mix(
+            self._grid() if self.complete else rows.sum_by(grouping, share=share), rows
+        )
+
+    def _under_mix(self, groups: Frame, rows: Frame) -> Frame:
+        model, named = self.model, list(map(label_column, self.named))
+        others = [own for own in model.summary.options.factors.labels if own not in named]
+        mix, with_errors = mix_of(model, rows, others), self.interval is not None
+        return means_under_mix(
+            model, groups.select(*named), mix, self.keys, with_errors, self.max_rows
+        )
+
+    def _grid(self) -> Frame:
+        """Every combination of the known levels of the named factors."""
+        axes = []
+        for factor in self.named:
+            levels = self.model.levels(factor).select(label_column(factor))
+            axes.append(
+                levels.where(_is(factor, self.fixed[factor])) if factor in self.fixed else levels
+            )
+        return reduce(lambda left, right: left.cross(right), axes)
+
+
+def _bounds(
+    model: Model, means: Frame, interval: intervals.Interval
+) -> tuple[Frame, dict[str, Expr]]:
+    """A rate's interval is drawn on the link scale, so that it stays in range."""
+    if (family := model.summary.family) is None:
+        return means, interval.mean_bounds(model, estimate, as_expr(1.0))
+    derivative = family.derivative(estimate)
+    on_link = {name: column(name) / derivative**2 for name in intervals.VARIANCES}
+    return means.assign(**on_link), interval.mean_bounds(model, family.link(estimate), derivative)
 
 
 def _is(factor: int, value: str) -> Expr:

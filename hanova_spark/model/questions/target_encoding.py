@@ -18,13 +18,18 @@ from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.training import fit_rows, needs_each_row, read
-from hanova_spark.model.questions.prediction import look_up
+from hanova_spark.model.questions.lookup import look_up
 
 NUM_FOLDS = Option("num_folds", 5, parsers.whole(2, 100), "N", "the folds of the training rows")
 
 
 def encoder_options(options: Options) -> Options:
     """An encoding has no use for intervals."""
+    if options.spec.covariate_columns:
+        raise HanovaError(
+            "An encoding depends on the factors alone. Leave out --covariates and --offset, and "
+            "give those columns to the next model."
+        )
     return options.changed(draws=0) if options.spec.method == "reml" else options
 
 

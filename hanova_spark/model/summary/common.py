@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from hanova_spark.core.errors import counted
-from hanova_spark.core.mixed.record import RemlRecord
+from hanova_spark.core.mixed.families import FAMILIES, Family
+from hanova_spark.core.mixed.record import RemlRecord, SlopeRecord
 from hanova_spark.core.options import Options
 from hanova_spark.core.parsers import json_safe
 from hanova_spark.core.terms import Term
@@ -54,6 +56,41 @@ class Summary(ABC):
     @abstractmethod
     def has_cell_effects(self) -> bool:
         """Whether an observed cell adds an effect of its own to those of the fitted terms."""
+
+    @property
+    def family(self) -> Family | None:
+        """None for a Gaussian response."""
+        return FAMILIES.get(self.options.spec.family)
+
+    @property
+    def intercept(self) -> float:
+        """What the effects are added to. For rates and counts it is on the link scale."""
+        return self.grand_mean
+
+    @property
+    def slopes(self) -> SlopeRecord | None:
+        return None
+
+    @property
+    def needed_numbers(self) -> dict[str, str]:
+        """The user's name for each column of numbers that a prediction reads."""
+        sources = self.options.roles.covariate_sources
+        return {
+            own: name
+            for own, name in sources.items()
+            if own == "offset" or name in self.coefficients
+        }
+
+    @property
+    def coefficients(self) -> dict[str, dict[str, float]]:
+        """The slope of each covariate that was fitted, with its standard error."""
+        names, slopes = self.options.spec.covariates, self.slopes
+        if slopes is None:
+            return {}
+        return {
+            names[j]: {"estimate": slope, "std_error": math.hypot(*slopes.errors[j])}
+            for j, slope in slopes.fitted.items()
+        }
 
     @property
     def has_intervals(self) -> bool:
@@ -103,5 +140,8 @@ class Summary(ABC):
             "factors": factors,
             "response": options.roles.response,
             "factor_columns": factors.columns,
+            "family": options.spec.family,
+            "dispersion": self.noise_variance if self.family else None,
+            "coefficients": self.coefficients,
         }
         return json_safe(heading | record | {"converged": not self.unconverged})

@@ -61,7 +61,7 @@ def summary_from_json(record: Mapping[str, Any]) -> Summary:
         "grand_mean": float(record["grand_mean"]),
     }
     if record.get("reml"):
-        common["reml"] = RemlRecord(**record["reml"])
+        common["reml"] = RemlRecord.from_json(record["reml"])
         return MixedSummary(**_known(MixedSummary, record) | common)
     own: dict[str, Any] = {
         "levels": [OrderRecord(**_known(OrderRecord, each)) for each in record["levels"]],

@@ -6,8 +6,8 @@ import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hanova_spark.core.mixed.fitting import MAX_ROUNDS, ROUNDS
-from hanova_spark.core.mixed.record import RemlRecord
+from hanova_spark.core.mixed.record import RemlRecord, SlopeRecord
+from hanova_spark.core.mixed.rounds import MAX_ROUNDS, ROUNDS
 from hanova_spark.core.mixed.variances import NOISE, components_of, random_terms
 from hanova_spark.core.terms import Term
 from hanova_spark.model.summary.common import OrderRecord, Summary
@@ -18,7 +18,7 @@ class VarianceShare:
     name: str
     variance: float
     sd: float
-    share: float  # of the variance of a row of weight 1
+    share: float  # of the variance of a row of weight 1; for rates and counts, of that of η
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +32,14 @@ class MixedSummary(Summary):
     @property
     def has_cell_effects(self) -> bool:
         return self.reml.cell_variance > 0
+
+    @property
+    def intercept(self) -> float:
+        return self.grand_mean if self.reml.intercept is None else self.reml.intercept
+
+    @property
+    def slopes(self) -> SlopeRecord | None:
+        return self.reml.slopes
 
     @property
     def has_intervals(self) -> bool:
@@ -52,7 +60,8 @@ class MixedSummary(Summary):
         noise = [("noise", by_component.pop(NOISE))]
         if self.unit_variance is not None and self.rating_variance is not None:
             noise = [("unit", self.unit_variance), ("noise", self.rating_variance)]
-        named = [*((names[own], v) for own, v in by_component.items()), *noise]
+        named = [*((names[own], v) for own, v in by_component.items())]
+        named += [] if self.family else noise
         total = sum(v for _, v in named) or 1.0
         return [VarianceShare(name, v, v**0.5, v / total) for name, v in named]
 
@@ -62,6 +71,8 @@ class MixedSummary(Summary):
         return (
             f"The fit did not converge: the variances still moved after {MAX_ROUNDS} rounds. "
             "Loosen --tol, or leave out terms that the table cannot tell apart."
+            + " A covariate that separates events from the rest has no finite slope."
+            * bool(self.family and self.slopes)
         )
 
     def _method_json(self) -> dict[str, Any]:

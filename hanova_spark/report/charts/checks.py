@@ -10,9 +10,10 @@ import numpy as np
 import plotly.graph_objects as go
 
 from hanova_spark.core.errors import counted
-from hanova_spark.model.questions.evaluation import BAND_EDGES
+from hanova_spark.model.questions.evaluation import BAND_EDGES, main_loss
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.report import wording
+from hanova_spark.report.charts.calibration import calibration
 from hanova_spark.report.charts.drawing import (
     BLUE,
     GREY,
@@ -26,6 +27,7 @@ from hanova_spark.report.charts.drawing import (
     label_axis,
     tooltip,
 )
+from hanova_spark.report.measures.findings import Findings
 from hanova_spark.report.methods import Progress, progress
 from hanova_spark.report.wording import number
 
@@ -33,8 +35,8 @@ POINTS_PER_CURVE = 300
 SMALLEST_RESIDUAL = 1e-16  # an exact solve has 0, which a log scale cannot show
 
 
-def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
-    charts = []
+def checks(findings: Findings, errors: Mapping[str, Any] | None) -> Section:
+    summary, charts = findings.summary, []
     if errors is None:
         lead = (
             "No test rows were given, so this report does not say how well the model predicts. "
@@ -42,13 +44,18 @@ def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
         )
     else:
         scores = [errors, errors["baselines"]["cell_mean"], errors["baselines"]["grand_mean"]]
-        model, raw, overall = (number(each["rmse"], errors["rmse"] / 10) for each in scores)
+        loss, name = main_loss(errors)
+        model, raw, overall = (number(each[loss], errors[loss] / 10) for each in scores)
         lead = (
-            f"On {counted(errors['rows'], 'test row')}, the model's typical error is {model}, "
-            f"against {raw} for raw cell means and {overall} for the overall mean. "
+            f"On {counted(errors['rows'], 'test row')}, the model's "
+            f"{'typical error' if loss == 'rmse' else name} is {model}, against {raw} for raw cell means and {overall} for the overall mean. "
             "The comparison is fair only if the fit has not seen these rows."
         )
         charts.append(_held_out(summary, errors))
+    if summary.family is not None:
+        charts.append(
+            calibration(errors["calibration"] if errors else findings.calibration, bool(errors))
+        )
     if (rounds := progress(summary)).curves:
         charts.append(_convergence(summary, rounds))
     else:
@@ -58,6 +65,7 @@ def checks(summary: Summary, errors: Mapping[str, Any] | None) -> Section:
 
 def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
     bands = [*errors["by_cell_data"], {**errors, "cell_data": "all"}]
+    loss, loss_name = main_loss(errors)
     baselines = [band["baselines"] for band in bands]
     predictors = [
         ("Overall mean", GREY, [each["grand_mean"] for each in baselines]),
@@ -67,17 +75,18 @@ def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
     traces = [
         go.Bar(
             x=list(range(len(bands))),
-            y=[score["rmse"] for score in scores],
+            y=[score[loss] for score in scores],
             name=name,
             marker_color=colour,
             hovertext=[
-                tooltip(f"{name}: {number(score['rmse'])}", counted(band["rows"], "test row"))
+                tooltip(f"{name}: {number(score[loss])}", counted(band["rows"], "test row"))
                 for band, score in zip(bands, scores, strict=True)
             ],
         )
         for name, colour, scores in predictors
     ]
-    across = f"{wording.amount_name(summary.options).capitalize()} that the cell had in the fit"
+    is_rows = errors["cell_data_measure"] == "rows"
+    across = f"{'Rows' if is_rows else wording.amount_name(summary.options).capitalize()} that the cell had in the fit"
     # On an axis, "up to 4" would read as if it took in "up to 1".
     ranges = {
         f"up to {up_to}": wording.band_name(summary.options, above, up_to)
@@ -88,7 +97,10 @@ def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
         traces,
         height=380,
         xaxis=axis(across, **label_axis([ranges.get(name, name) for name in names])),
-        yaxis=axis("Typical error (RMSE)", rangemode="nonnegative"),
+        yaxis=axis(
+            "Typical error (RMSE)" if loss == "rmse" else loss_name.capitalize(),
+            rangemode="nonnegative",
+        ),
     )
     drawn.add_vline(len(bands) - 1.5, line={"color": MUTED, "width": 1})
     reading = (

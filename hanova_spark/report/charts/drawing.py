@@ -14,8 +14,8 @@ from hanova_spark.report.wording import shortened
 
 INK, MUTED, RULE = "#1f2933", "#6b7785", "#e4e8ec"
 # These stay apart under the common kinds of colour blindness.
-BLUE, ORANGE, GREY = "#1f6fb2", "#e08214", "#aab3bd"
-SERIES = (BLUE, ORANGE, "#1b9e77", "#7b4fa3", MUTED)
+BLUE, ORANGE, GREEN, GREY = "#1f6fb2", "#e08214", "#1b9e77", "#aab3bd"
+SERIES = (BLUE, ORANGE, GREEN, "#7b4fa3", MUTED)
 FONT = "system-ui, -apple-system, 'Segoe UI', Roboto, 'Helvetica Neue', Arial, sans-serif"
 
 TICK_LETTERS = 22  # more would leave a phone no room for the chart

@@ -50,6 +50,8 @@ def _heat_map(summary: Summary, grid: Grid) -> Chart:
     sizes = [abs(square.effect) for square in grid.squares.values()] or [0.0]
     reach = float(np.quantile(sizes, 0.98, method="higher")) or max(sizes) or 1.0
 
+    scale = f" on the {summary.family.scale}" if summary.family else ""
+
     def describe(row: Labels, column: Labels) -> str:
         pairs = zip((*grid.down, grid.across), (*row, *column), strict=True)
         lines = naming({options.factors.sorted[factor]: label for factor, label in pairs})
@@ -57,7 +59,7 @@ def _heat_map(summary: Summary, grid: Grid) -> Chart:
             return tooltip(*lines, "No data")
         return tooltip(
             *lines,
-            f"Effect {'+' * (square.effect > 0)}{number(square.effect)}",
+            f"Effect {'+' * (square.effect > 0)}{number(square.effect)}{scale}",
             f"Raw mean {number(square.raw_mean, reach)}, estimate {number(square.estimate, reach)}",
             f"{weight_name(options).capitalize()}: {number(square.weight)}",
         )

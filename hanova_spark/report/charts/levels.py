@@ -8,6 +8,7 @@ import plotly.graph_objects as go
 from hanova_spark.report.charts.drawing import (
     BLUE,
     FEW_TICKS,
+    GREEN,
     MUTED,
     ORANGE,
     ROW_PIXELS,
@@ -66,12 +67,17 @@ def _ranking(findings: Findings, ranking: Ranking) -> Chart:
         below = np.subtract(estimates.x, bounds[::2]).tolist()
         above = np.subtract(bounds[1::2], estimates.x).tolist()
         estimates.error_x = {"array": above, "arrayminus": below, "width": 0, "color": BLUE}
-    shown = [findings.raw_mean, *raw.x, *estimates.x, *bounds]
+    adjusted = [level.adjusted for level in levels if level.adjusted is not None]
+    marker = {"symbol": "diamond", "size": 8, "color": GREEN}
+    diamonds = [go.Scatter(common, x=adjusted, name="Adjusted", marker=marker)] if adjusted else []
+    shown = [findings.raw_mean, *raw.x, *estimates.x, *bounds, *adjusted]
     drawn = figure(
-        [estimates, raw, anchor],
+        [estimates, raw, anchor, *diamonds],
         height=150 + ROW_PIXELS * max(len(labels), 4),
         xaxis=axis(
-            f"Mean of {shortened(options.roles.response, 24)}", range=span(shown), **FEW_TICKS
+            f"{'Rate' if findings.summary.family else 'Mean'} of {shortened(options.roles.response, 24)}",
+            range=span(shown),
+            **FEW_TICKS,
         ),
         yaxis=rows_axis(labels, showgrid=True),
         yaxis2=rows_axis(weights, overlaying="y", side="right", tickfont={"color": MUTED}),
@@ -80,6 +86,8 @@ def _ranking(findings: Findings, ranking: Ranking) -> Chart:
 
     factor = shortened(ranking.factor)
     reading = "Dots are estimates and rings are raw means; the dashed line is the overall mean."
+    if adjusted:
+        reading += " Diamonds are the estimates if every level had the same mix of everything else."
     if bounds:
         reading += f" Each blue line is {INTERVAL.level:.0%} likely to hold the level's true mean."
     first, last = (number(level.estimate, resolution) for level in (levels[0], levels[-1]))
@@ -98,6 +106,7 @@ def _describe(level: Level, weight: str, resolution: float) -> str:
     return tooltip(
         shortened(level.label),
         estimate,
+        *([] if level.adjusted is None else [f"Adjusted {number(level.adjusted, resolution)}"]),
         f"Raw mean {number(level.raw_mean, resolution)}",
         f"{weight.capitalize()}: {number(level.weight)}",
     )

@@ -137,18 +137,24 @@ def _by_term(summary: Summary) -> Chart | None:
     top = options.spec.model_terms[-1]
     titles.append("Single cells" if options.spec.has_cell_step else term_title(options, top))
     titles += ["Units in a cell"] * (options.roles.unit is not None)
-    *terms, noise = components
+    terms = components if summary.family else components[:-1]
     ranked = sorted(zip(titles, terms, strict=True), key=lambda pair: -pair[1].share)
     parts = [(title, term.share, BLUE) for title, term in ranked]
     if len(parts) > MOST_BARS:
         rest = [share for _, share, _ in parts[MOST_BARS - 1 :]]
         parts[MOST_BARS - 1 :] = [(f"{len(rest):,} others", sum(rest), BLUE)]
+    if summary.family is not None:
+        reading = (
+            f"The bars add up to all the variation of the cells' {summary.family.scale}, beyond "
+            "chance and any covariates. Each is what the model puts down to one factor or combination."
+        )
+        return _shares(parts, reading)
     row = "a row" if options.roles.weight is None else "a row of weight 1"
     reading = (
         f"The bars add up to all the variation of {row}. Blue is what the model puts down to each "
         "factor or combination; grey is chance, which none of them explains."
     )
-    return _shares([*parts, ("Noise", noise.share, GREY)], reading)
+    return _shares([*parts, ("Noise", components[-1].share, GREY)], reading)
 
 
 def _shares(parts: Sequence[tuple[str, float, str]], reading: str) -> Chart:
@@ -172,5 +178,7 @@ def _term_sizes(findings: Findings) -> Chart:
         "Each bar is how far a factor (blue) or a combination of factors (orange) typically moves "
         "an estimate up or down. The longer the bar, the more it matters."
     )
-    figure = bar_list(bars, f"Typical effect on {shortened(options.roles.response, 20)}")
+    family = findings.summary.family
+    scale = f"the {family.scale}" if family else shortened(options.roles.response, 20)
+    figure = bar_list(bars, f"Typical effect on {scale}")
     return Chart("effects", "The largest effects", reading, figure)

@@ -10,6 +10,7 @@ from hanova_spark.core.errors import counted
 from hanova_spark.core.terms import Term
 from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions.calibration import calibration_of_fit
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.report.measures.margins import Grid, Ranking, interaction_grid, rank_levels
 from hanova_spark.report.measures.variation import Split, split_by_order, term_sizes
@@ -30,6 +31,7 @@ class Findings:
     term_sizes: dict[Term, float]
     rankings: list[Ranking]
     grids: list[Grid]
+    calibration: list[dict[str, float]]  # on the fitted cells, for rates and counts
 
 
 def measure(model: Model) -> Findings:
@@ -45,7 +47,8 @@ def measure(model: Model) -> Findings:
         rankings = [rank_levels(model, factor) for factor in summary.options.factors]
         strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]
         grids = [interaction_grid(model, term) for term in strongest]
-    return Findings(summary, raw_mean, bands, samples, split, sizes, rankings, grids)
+        calibration = calibration_of_fit(model) if summary.family else []
+    return Findings(summary, raw_mean, bands, samples, split, sizes, rankings, grids, calibration)
 
 
 def _is_interaction(summary: Summary, term: Term) -> bool:

@@ -7,19 +7,25 @@ from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
+import pyarrow as pa
+
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import add_up, column, has_label
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import input_columns
 from hanova_spark.core.terms import Term, label_column
+from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.questions.populations import mix_of, sampled
 from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.questions.weighted_means import means_of_rows, share
 from hanova_spark.report.measures.variation import effects_of
 
 SHOWN_WHOLE = 24  # a factor with more levels shows only its ends
 AT_EACH_END = 8
 MAP_SIDE = 24
+MOST_IN_MIX = 20_000
 INTERVAL = Interval(0.9)
 
 Labels = tuple[str, ...]
@@ -34,6 +40,7 @@ class Level:
     std_error: float | None = None
     lower: float | None = None
     upper: float | None = None
+    adjusted: float | None = None  # under one common mix of the other factors and the covariates
 
 
 @dataclass(frozen=True)
@@ -80,8 +87,27 @@ def rank_levels(model: Model, factor: str) -> Ranking:
             cells = model.tables["cells"].where(add_up([has_label(own, r["label"]) for r in rows]))
             narrowed = replace(model, tables={**model.tables, "cells": cells})
             rows = _tabulated(narrowed, factor, interval).records()
-    levels = sorted((Level(**row) for row in rows), key=lambda each: (-each.estimate, each.label))
-    return Ranking(factor, levels, left_out)
+    adjusted = _adjusted(model, factor, [row["label"] for row in rows])
+    levels = [Level(**row, adjusted=adjusted.get(row["label"])) for row in rows]
+    return Ranking(factor, sorted(levels, key=lambda each: (-each.estimate, each.label)), left_out)
+
+
+def _adjusted(model: Model, factor: str, labels: Sequence[str]) -> dict[str, float]:
+    """What ``hanova table --adjusted`` gives these levels, with a large mix sampled."""
+    summary, factors = model.summary, model.summary.options.factors
+    own = factors.columns[factor]
+    others = [name for name in factors.labels if name != own]
+    if not (others or summary.needed_numbers):
+        return {}
+    mix = mix_of(model, model.tables["cells"].assign(share=n), others).cached()
+    if (
+        summary.cells > MOST_IN_MIX
+        and (size := mix.totals(count=1.0, weight=share))["count"] > MOST_IN_MIX
+    ):
+        mix = sampled(mix, size["weight"] / MOST_IN_MIX)
+    levels = mix.fetch(LocalFrame.from_arrow(pa.table({own: labels})))
+    means = means_of_rows(model, levels.cross(mix), [own], with_errors=False)
+    return {row[own]: row["estimate"] for row in means.records()}
 
 
 def _tabulated(model: Model, factor: str, interval: Interval | None) -> Frame:

@@ -6,11 +6,12 @@ import math
 from dataclasses import dataclass
 
 from hanova_spark.core.cells import n, ss, y
+from hanova_spark.core.covariate_sums import offset
 from hanova_spark.core.expr import Expr, as_expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions.prediction import with_effects
+from hanova_spark.model.questions.lookup import with_effects
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.hanova import HanovaSummary
 
@@ -42,7 +43,10 @@ def split_by_order(model: Model) -> Split | None:
         return None
     weight, fitted = n**summary.options.spec.weight_power, summary.fitted_orders
     # The cells hold the top order's estimate, which spares the joins of its many terms.
-    frame, _, running = with_effects(model, model.tables["cells"], max(fitted[:-1], default=0))
+    cells = model.tables["cells"]
+    if summary.options.spec.has_offset:  # the variation that is split is what the offset leaves
+        cells = cells.assign(y=y - offset, estimate=column("predictor"))
+    frame, _, running = with_effects(model, cells, max(fitted[:-1], default=0))
     estimates = [running[order] for order in [0, *fitted[:-1]]]
     estimates += [column("estimate") - effect] * bool(fitted)
     estimates.append(column("estimate"))
@@ -107,4 +111,4 @@ def _spreads(effects: Frame, weight: Expr) -> dict[int, float]:
 
 
 def is_rounding(spread: float, summary: Summary) -> bool:
-    return spread <= ROUNDING * abs(summary.grand_mean)
+    return spread <= ROUNDING * abs(summary.intercept)

@@ -1,0 +1,82 @@
+"""Covariates and the offset, as sums that pool into cells.
+
+A row, like a saved cell, holds their values. During a fit, a cell holds each value times its weight.
+An offset is taken out of the response where that is exact. A Gaussian one is subtracted, and a
+Poisson one multiplies the exposure, whose own sum then takes the offset's column.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hanova_spark.core.cells import n, y
+from hanova_spark.core.expr import Expr, Floats, column, exp, ln
+from hanova_spark.core.options.roles import Roles
+from hanova_spark.core.protocol import Frame
+
+offset = column("offset")
+
+
+def to_sums(rows: Frame, roles: Roles) -> Frame:
+    names = list(roles.covariate_sources)
+    if has_folded_exposure(roles):
+        rows, names = rows.assign(n=n * exp(offset), y=y / exp(offset), offset=n), names[:-1]
+    elif roles.offset and roles.family == "gaussian":
+        rows = rows.assign(y=y - offset)
+    return rows.assign(**{name: n * column(name) for name in names}) if names else rows
+
+
+def to_values(cells: Frame, roles: Roles) -> Frame:
+    """Undo ``to_sums``, for fitted cells with their ``estimate``."""
+    values = {name: column(name) / n for name in roles.covariate_sources}
+    estimate = column("estimate")
+    if has_folded_exposure(roles):
+        ratio = n / offset
+        values |= {"n": offset, "y": y * ratio, "estimate": estimate * ratio, "offset": ln(ratio)}
+    elif roles.offset and roles.family == "gaussian":
+        values |= {"y": y + offset / n, "estimate": estimate + offset / n}
+    return cells.assign(**values) if values else cells
+
+
+def has_folded_exposure(roles: Roles) -> bool:
+    return roles.offset is not None and roles.family == "poisson"
+
+
+@dataclass(frozen=True)
+class Spread:
+    """The rows' weighted sums of products of the response and the covariates, about their means.
+
+    With the cells' means, it is all that a Gaussian fit needs to know of the covariates.
+    """
+
+    weight: float
+    means: Floats
+    products: Floats
+
+    @staticmethod
+    def sums(weight: Expr, values: Sequence[Expr], origin: Sequence[float]) -> dict[str, Expr]:
+        """What to sum for ``of``. An origin near the data keeps the sums from cancelling."""
+        shifted = [1.0, *(value - own for value, own in zip(values, origin, strict=True))]
+        pairs = zip(*np.triu_indices(len(shifted)), strict=True)
+        return {f"spread_{i}_{j}": weight * shifted[i] * shifted[j] for i, j in pairs}
+
+    @classmethod
+    def of(cls, totals: Mapping[str, float], origin: Sequence[float]) -> Spread:
+        places = range(len(origin) + 1)
+        sums = np.array(
+            [[totals[f"spread_{min(i, j)}_{max(i, j)}"] for j in places] for i in places]
+        )
+        weight, shift = sums[0, 0], sums[0, 1:] / (sums[0, 0] or 1.0)
+        return cls(weight, shift + origin, sums[1:, 1:] - weight * np.outer(shift, shift))
+
+    def __add__(self, other: Spread) -> Spread:
+        weight, gap = self.weight + other.weight, other.means - self.means
+        between = self.weight * other.weight / weight * np.outer(gap, gap)
+        means = self.means + gap * other.weight / weight
+        return Spread(weight, means, self.products + other.products + between)
+
+    def __mul__(self, share: float) -> Spread:
+        return Spread(share * self.weight, self.means, share * self.products)

@@ -1,0 +1,121 @@
+"""The search for the variances: rounds of REML, each on the working table as it then stands."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from hanova_spark.core.mixed.components import Components
+from hanova_spark.core.mixed.covariates import Covariates, Estimates
+from hanova_spark.core.mixed.equations import Draws, Mixed, Solver
+from hanova_spark.core.mixed.information import Information
+from hanova_spark.core.mixed.moments import Moments, measure, measure_exactly
+from hanova_spark.core.mixed.scoring import Scoring
+from hanova_spark.core.mixed.variances import ByComponent
+from hanova_spark.core.mixed.working import WorkingTable
+from hanova_spark.core.options.solving import SolverSettings
+from hanova_spark.core.options.spec import ModelSpec
+from hanova_spark.core.solvers import Convergence
+
+log = logging.getLogger(__name__)
+
+MAX_ROUNDS = 200
+ROUNDS = "variances"  # their name in logs, and among the solves that did not converge
+ALIKE = 0.995  # a correlation of information above which two variances are hard to tell apart
+# A working table first settles this far at the starting variances, in solves of the data alone.
+NEAR, MOST_FIRST_SOLVES, FIRST_TOL = 0.3, 8, 0.05
+
+
+@dataclass(frozen=True)
+class Outcome:
+    variances: ByComponent
+    table: WorkingTable
+    estimates: Estimates | None  # of the last round
+    rounds: Convergence
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Search:
+    solver: Solver
+    components: Components
+    covariates: Covariates
+    spec: ModelSpec
+    solving: SolverSettings
+    width: int
+
+    def run(self, table: WorkingTable, variances: ByComponent, simulations: int) -> Outcome:
+        """With no simulations, the traces are exact."""
+        components, free, solving = self.components, self.components.is_free, self.solving
+        table = self._settled(table, table.with_noise(variances))
+        draws = (
+            Draws.numbered(self.solver.Z, range(simulations), solving.seed) if simulations else None
+        )
+        # Simulated equations are not worth solving more closely than their Monte Carlo error.
+        goal = solving.tol ** (1 / 2 if simulations else 2 / 3)
+        scoring, moments = Scoring(components.sizes.flat[free]), None
+        information = Information(components, self.width)
+        distances: list[float] = []
+        distance = math.inf if free.any() else table.distance
+        while distance > goal and len(distances) < min(solving.max_iter, MAX_ROUNDS):
+            model = Mixed(self.solver, table.n, table.with_noise(variances))
+            if draws is None:
+                moments = measure_exactly(model, table.y, self.covariates, components)
+            else:
+                moments = measure(
+                    model, table.y, self.covariates, draws, moments, components, self.spec
+                )
+            variances, moved = self._step(model, moments, scoring, information)
+            table = table.improved(model, moments.estimates, moments.expected.terms)
+            distances.append(distance := max(moved, table.distance))
+            log.info("Variances: round %d moved them by %.1e", len(distances), distance)
+
+        rounds = Convergence(ROUNDS, distance <= goal, tuple(distances))
+        estimates, notes = moments.estimates if moments else None, self._notes(variances, scoring)
+        return Outcome(table.with_noise(variances), table, estimates, rounds, notes)
+
+    def _settled(self, table: WorkingTable, variances: ByComponent) -> WorkingTable:
+        estimates = None
+        for _ in range(MOST_FIRST_SOLVES):
+            if table.distance > NEAR:
+                model = Mixed(self.solver, table.n, table.with_noise(variances))
+                estimates = self.covariates.solve(model, table.y, estimates, FIRST_TOL)
+                table = table.improved(model, estimates, None)
+        return table
+
+    def _step(
+        self, model: Mixed, moments: Moments, scoring: Scoring, information: Information
+    ) -> tuple[ByComponent, float]:
+        free, most = self.components.is_free, self.components.most
+        if not free.any():
+            return model.variances, 0.0
+        observed, expected = moments.observed.flat[free], moments.expected.flat[free]
+        if scoring.is_stale:
+            scoring.reset(information.measure(model, moments), observed, expected)
+        # W must stay finite, so what it rests on may fall only so far in one round.
+        flat, floor = model.variances.flat, self.components.least.flat
+        least = np.maximum(floor, (floor > 0) * flat / 10)
+        gap = np.where(flat[free] < most, observed - expected, np.minimum(observed - expected, 0))
+        proposed, distance = scoring.step(flat[free], gap, least[free])
+        flat[free] = np.minimum(proposed, most)
+        return ByComponent.of(flat), distance
+
+    def _notes(self, variances: ByComponent, scoring: Scoring) -> list[str]:
+        components = self.components
+        names, found = (
+            [components.names[own] for own in components.free],
+            variances.flat[components.is_free],
+        )
+        alike = [
+            f"The variances of '{names[i]}' and '{names[j]}' can hardly be told apart; trust their sum."
+            for i, j in np.argwhere(np.triu(scoring.correlations, 1) > ALIKE)
+            if found[[i, j]].any()
+        ]
+        return alike + [
+            f"The variance of '{names[i]}' was held at {components.most:g}: its levels all but "
+            "decide whether there is an event."
+            for i in np.flatnonzero(found > 0.99 * components.most)
+        ]

@@ -1,0 +1,220 @@
+"""The Gaussian table on which a round of REML works.
+
+A Gaussian response is its own. For rates and counts, it is made anew after each round. Let m be a
+cell's estimate of η and s² its variance, and let p and p′ be the means of g and g′ over N(m, s²).
+
+    working weight  n p′        working response  m + (y − p) / p′        noise variance  φ
+
+With s² = 0 this is penalised quasi-likelihood, whose variances and rare rates are too small.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+
+from hanova_spark.core.arithmetic import ratio
+from hanova_spark.core.cells import CellTable, n, y
+from hanova_spark.core.covariate_sums import offset
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.expr import Expr, Floats, as_expr, stack, clip
+from hanova_spark.core.mixed.components import Scale
+from hanova_spark.core.mixed.covariates import Estimates
+from hanova_spark.core.mixed.dispersion import (
+    dispersion_of_cells,
+    dispersion_of_parts,
+    known_dispersion,
+)
+from hanova_spark.core.mixed.equations import Mixed
+from hanova_spark.core.mixed.families import Family
+from hanova_spark.core.mixed.variances import ByComponent, joint_design
+from hanova_spark.core.options.spec import ModelSpec
+from hanova_spark.core.passes import step
+
+LONGEST_STEP = 2.0  # of m, in one round
+LEAST_SLOPE = 1e-12  # of that at the overall rate, which keeps the working response finite
+
+
+class WorkingTable(Protocol):
+    @property
+    def n(self) -> Expr: ...
+
+    @property
+    def y(self) -> Expr:
+        """Less the ``centre``."""
+
+    @property
+    def centre(self) -> Expr: ...
+
+    @property
+    def distance(self) -> float:
+        """How far the last round moved it."""
+
+    def improved(self, model: Mixed, estimates: Estimates, traces: Floats | None) -> WorkingTable:
+        """After a solve. ``traces`` has tr(Z'PZ) for each term, if the round measured them."""
+
+    def with_noise(self, variances: ByComponent) -> ByComponent:
+        """The variances, with the noise's if the table decides that."""
+
+    def results(self, model: Mixed, estimates: Estimates) -> tuple[Mapping[str, Expr], ...]:
+        """The model's columns for each cell, and any further ones for each margin."""
+
+
+@dataclass(frozen=True)
+class GaussianTable:
+    n: Expr
+    y: Expr
+    centre: Expr
+    scale: Scale
+    distance: float = 0.0
+
+    @classmethod
+    def of(cls, cells: CellTable, scale: Scale) -> GaussianTable:
+        return cls(n / scale.weight, (y - cells.mean) / scale.response, as_expr(cells.mean), scale)
+
+    def improved(self, model: Mixed, estimates: Estimates, traces: Floats | None) -> GaussianTable:
+        return self
+
+    def with_noise(self, variances: ByComponent) -> ByComponent:
+        return variances
+
+    def results(self, model: Mixed, estimates: Estimates) -> tuple[Mapping[str, Expr], ...]:
+        residual = self.scale.response * (estimates.adjusted - model.Z @ estimates.effects)
+        effect = model.variances.cell * model.W * residual
+        estimate = y - residual + effect
+        predictor = estimate - self.scale.response * estimates.regression
+        return {"effect": effect, "estimate": estimate, "predictor": predictor}, {}
+
+
+@dataclass(frozen=True)
+class Linearised:
+    cells: CellTable
+    spec: ModelSpec
+    family: Family
+    dispersion: float
+    is_dispersion_final: bool
+    m: Expr
+    variance: Expr  # s²
+    move: Expr  # that the last round asked of m
+    n: Expr
+    y: Expr
+    distance: float = math.inf
+    pace: float = 1.0  # the share of a move that is made
+    overlaps: Floats | None = None  # see _margin_variances
+
+    @classmethod
+    def of(cls, cells: CellTable, spec: ModelSpec, family: Family) -> Linearised:
+        """Start at each cell's own rate, with about one event's worth of the overall rate added."""
+        if not 0 < cells.mean < family.most:
+            found = "no event at all" if cells.mean <= 0 else "a success in every trial"
+            raise HanovaError(f"The response has {found}, so no rate can be estimated. Add data.")
+        known, overall, zero = (
+            known_dispersion(cells, spec, family),
+            as_expr(cells.mean),
+            as_expr(0.0),
+        )
+        dispersion = known or (
+            1.0 if spec.splits_cells else dispersion_of_cells(cells, spec, family)
+        )
+        added = dispersion / family.variance(overall)
+        m = family.link((n * y + added * overall) / (n + added))
+        is_final = known is not None or not spec.splits_cells
+        (m,), _ = cells.engine.run(keep=[m])
+        return cls(cells, spec, family, dispersion, is_final, m, zero, zero, zero, zero)._remade()
+
+    @property
+    def centre(self) -> Expr:
+        return self.family.link(as_expr(self.cells.mean))
+
+    def improved(self, model: Mixed, estimates: Estimates, traces: Floats | None) -> Linearised:
+        if traces is not None:
+            return replace(self, overlaps=_overlaps(model, traces)).improved(model, estimates, None)
+        own = self._posterior(model, estimates)
+        move = clip(own["link"] - self.m, -LONGEST_STEP, LONGEST_STEP)
+        variance = self.variance + self.pace * (own["variance"] - self.variance)
+        with step("working response"):
+            (m, variance, move), sums = self.cells.engine.run(
+                keep=[self.m + self.pace * move, variance, move],
+                totals=[move * move, move * self.move, self.move * self.move],
+            )
+            squares, agreement, before = (float(each[0]) for each in sums)
+            # Full steps can swing between two points for ever.
+            pace = self.pace / 2 if agreement < -0.5 * before else min(1.0, 1.25 * self.pace)
+            distance = math.sqrt(squares / self.cells.count)
+            moved = replace(self, m=m, variance=variance, move=move, distance=distance, pace=pace)
+            return moved._remade()
+
+    def with_noise(self, variances: ByComponent) -> ByComponent:
+        return replace(variances, noise=self.dispersion)
+
+    def results(self, model: Mixed, estimates: Estimates) -> tuple[Mapping[str, Expr], ...]:
+        columns = self._posterior(model, estimates) | {"precision": self.n}
+        own = dict(zip(columns, self.cells.engine.run(keep=[*columns.values()])[0], strict=True))
+        estimate, _ = self.family.averaged(own.pop("link"), own["variance"])
+        return own | {"estimate": estimate}, {"variance": _margin_variances(model, self.overlaps)}
+
+    def _posterior(self, model: Mixed, estimates: Estimates) -> dict[str, Expr]:
+        Z, cell = model.Z, model.variances.cell
+        effects, kept = Z @ estimates.effects, 1 - cell * model.W
+        effect = cell * model.W * (estimates.adjusted - effects)
+        predictor = self.centre + effects + effect
+        if self.spec.splits_cells:
+            effect = Z @ (Z.in_term(self.spec.factors.cell_term) * estimates.effects)
+        return {
+            "effect": effect,
+            "predictor": predictor,
+            "link": predictor + estimates.regression + self._offset,
+            "variance": kept**2 * (Z @ _margin_variances(model, self.overlaps)) + abs(kept) * cell,
+        }
+
+    @property
+    def _offset(self) -> Expr:
+        """A Poisson offset is in the exposure already."""
+        return (
+            offset / n if self.spec.has_offset and self.spec.family != "poisson" else as_expr(0.0)
+        )
+
+    def _remade(self) -> Linearised:
+        family, dispersion = self.family, self.dispersion
+        p, slope = family.averaged(self.m, self.variance)
+        slope = slope + LEAST_SLOPE * family.derivative(as_expr(self.cells.mean))
+        weight = n * slope
+        if family.derivative is not family.variance:  # the link is not the canonical one
+            weight = weight * family.derivative(p) / family.variance(p)
+        response = self.m + (y - p) / slope - self._offset - self.centre
+        if not self.is_dispersion_final:
+            dispersion = dispersion_of_parts(
+                self.cells, joint_design(self.spec), self.spec, family, p
+            )
+        state = [self.m, self.variance, self.move, weight, response]
+        m, variance, move, weight, response = self.cells.engine.run(keep=state)[0]
+        return replace(
+            self, m=m, variance=variance, move=move, n=weight, y=response, dispersion=dispersion
+        )
+
+
+def _margin_variances(model: Mixed, overlaps: Floats | None) -> Expr:
+    """What each effect adds to s². Variances from a few draws would be too noisy.
+
+    A margin that stood alone would keep v(1 − h) of its variance, where h = vD / (1 + vD). But terms
+    that share their data have errors that partly cancel. So a share of h is taken off again.
+    """
+    h = _leverage(model)
+    alone = model.v / (1 + model.v * model.D)
+    return alone if overlaps is None else alone * (1 - model.Z.per_term([0, *overlaps]) * h)
+
+
+def _overlaps(model: Mixed, traces: Floats) -> Floats:
+    """Each term's share, such that Σ W s² is right: it must equal the degrees of freedom Σ v tr."""
+    h = _leverage(model)
+    (sums,) = model.solver.engine.run(totals=[model.Z.term_sums(stack([h, h * h]))])[1]
+    first, second = sums.reshape(-1, 2)[1:].T
+    return np.clip(ratio(first - model.variances.terms * traces, second), 0, 1)
+
+
+def _leverage(model: Mixed) -> Expr:
+    return model.v * model.D / (1 + model.v * model.D)

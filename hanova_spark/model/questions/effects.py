@@ -1,0 +1,97 @@
+"""Each term's effects under the user's own column names. Nothing is computed until they are read."""
+
+from __future__ import annotations
+
+import pyarrow as pa
+
+from hanova_spark.core.cells import n
+from hanova_spark.core.errors import HanovaError, suggest
+from hanova_spark.core.expr import add_up, column
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.table import Table
+from hanova_spark.core.terms import Term, named_terms
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions import intervals, lookup
+
+
+def list_effects(
+    model: Model, name: str | None, interval: intervals.Interval | None = None, prefix: str = ""
+) -> Table:
+    """One term's effects or, with no name, those of all, after a column that names the term."""
+    summary, factors = model.summary, model.summary.options.factors
+    if interval is not None:
+        intervals.require_draws(model)
+    terms = _terms(model, name)
+    first, *others = (_of_term(model, term).assign(place=i) for i, term in enumerate(terms))
+    rows, columns = first.union(*others), []
+    if name is None:
+        titles = {
+            "place_label": list(map(str, range(len(terms)))),
+            "title": list(map(factors.term_name, terms)),
+        }
+        rows = rows.assign(place=column("place").whole()).with_labels(place_label="place")
+        rows = rows.join(
+            rows.fetch(LocalFrame.from_arrow(pa.table(titles))), ["place_label"], len(terms)
+        )
+        columns.append((prefix + "term", column("title")))
+    shown = factors.names_in(Term(factor for term in terms for factor in term))
+    columns += [(own, column(factors.columns[own])) for own in shown]
+    results = {"effect": column("effect"), "weight": n}
+    if summary.has_intervals:
+        bounds = (interval or intervals.Interval(0.5)).bounds(model, column("effect"))
+        results |= bounds if interval else {"std_error": bounds["std_error"]}
+    columns += [(prefix + own, value) for own, value in results.items()]
+    rows = rows.assign(worst=0 - column("effect"))
+    rows = rows.sorted("place", "worst", *(factors.columns[own] for own in shown))
+    return Table((), rows).extended(
+        rows, columns, "Give the added columns a prefix with --output-prefix."
+    )
+
+
+def _terms(model: Model, name: str | None) -> list[Term]:
+    summary, factors = model.summary, model.summary.options.factors
+    terms = list(summary.fitted_terms)
+    if summary.has_cell_effects or summary.is_kept_with_cells(summary.options.spec.model_terms[-1]):
+        terms = [*dict.fromkeys([*terms, factors.cell_term])]
+    if not terms:
+        raise HanovaError("The model has no effects: every order of interaction was skipped.")
+    if name is None:
+        return terms
+    (term,) = named_terms([name], factors.sorted)
+    if term not in terms:
+        raise HanovaError(
+            f"The model has no term {name!r}. {suggest(name, map(factors.term_name, terms))}"
+        )
+    return [term]
+
+
+def _of_term(model: Model, term: Term) -> Frame:
+    """The term's labels, ``effect``, weight ``n`` and, if the model has errors, their variances."""
+    summary, labels = model.summary, term.labels
+    results = ["effect", "n", *(intervals.VARIANCES if summary.has_intervals else ())]
+    if term not in summary.fitted_terms:
+        return _of_cells(model).select(*labels, *results)
+    weights = (
+        model.levels(term[0]) if term.order == 1 else model.tables["cells"].sum_by(labels, n=n)
+    )
+    if not summary.has_intervals:
+        return model.effects(term).join(weights, labels)
+    record = intervals.require_draws(model)
+    rows = model.effects(term, *intervals.intercept_errors(record))
+    of_slopes = add_up(
+        [column(own) ** 2 for own in (record.slopes.error_columns if record.slopes else ())]
+    )
+    rows = rows.assign(**intervals.variances(intervals.mean_square(record), of_slopes))
+    return rows.join(weights, labels).select(*labels, *results)
+
+
+def _of_cells(model: Model) -> Frame:
+    """As far as a cell trusts its own rows, its effect makes up for the errors of all the others."""
+    if not model.summary.has_intervals:
+        return model.tables["cells"]
+    record, kept = intervals.require_draws(model), intervals.cell_reliance(model)
+    others = add_up([error**2 for error in intervals.slope_errors(model, 1.0)])
+    drawn, exact = (1 - kept) ** 2 * intervals.mean_square(record), (1 - kept) ** 2 * others
+    cells = intervals.with_errors(model, lookup.own_cells(model))
+    return cells.assign(**intervals.variances(drawn, exact + kept * record.cell_variance))

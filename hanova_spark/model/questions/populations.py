@@ -1,0 +1,107 @@
+"""Rows over which estimates are averaged: a user's population, or one common mix for all groups."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hanova_spark.core.covariate_sums import has_folded_exposure, offset
+from hanova_spark.core.errors import HanovaError, spelled
+from hanova_spark.core.expr import column, exp, labels_key, ln, uniform, where
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.row_checks import covariate_faults, fault_tallies, outside, refuse_faults
+from hanova_spark.core.table import Table
+from hanova_spark.frames.local.frame import LocalFrame
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions import unseen_labels
+from hanova_spark.model.questions.weighted_means import means_of_rows, share
+
+log = logging.getLogger(__name__)
+
+LEAST_MIX = 100  # combinations, below which a sample would not stand for the mix
+ROWS_AT_A_TIME = 500_000  # in this process
+
+
+@dataclass(frozen=True)
+class Population:
+    table: Table
+    weight: str | None = None
+
+    @classmethod
+    def of(cls, table: Table | None, weight: str | None) -> Population | None:
+        if table is None and weight is not None:
+            raise HanovaError("--population-weight needs --population, the table that holds it.")
+        return None if table is None else cls(table, weight)
+
+    def rows(self, model: Model, groups: Mapping[str, str]) -> Frame:
+        """Checked rows for ``means_of_rows``. ``groups`` names further columns of labels."""
+        summary, table = model.summary, self.table
+        labels = summary.options.roles.label_sources(with_unit=False) | {**groups}
+        numbers = summary.needed_numbers
+        for name in [*labels.values(), *numbers.values(), *filter(None, [self.weight])]:
+            if not table.matches(name):
+                raise HanovaError(
+                    f"The population has no column {name!r}. It needs every factor and covariate "
+                    f"of the model, and it has {', '.join(map(repr, table.names[:20]))}."
+                )
+        rows = table.read(labels, {"share": self.weight, **numbers})
+        faults = covariate_faults(numbers, summary.options.spec.family)
+        if self.weight is None:
+            rows = rows.assign(share=1.0)
+        else:
+            faults.append((self.weight, "a finite number, 0 or more", outside(share, 0)))
+        totals = rows.totals(weight=share, **fault_tallies(faults))
+        refuse_faults(faults, totals, table, rows)
+        if totals["weight"] == 0:
+            raise HanovaError("The population has no rows with a weight above 0.")
+        unseen_labels.check_first_rows(model, rows)
+        rows = rows.where(share).select(*labels, *numbers, "share")
+        return rows if numbers else rows.sum_by([*labels], share=share)
+
+
+def mix_of(model: Model, rows: Frame, labels: Sequence[str]) -> Frame:
+    """Each combination of these labels, with its weight and its means of any other numbers."""
+    sums = {name: share * column(name) for name in model.summary.needed_numbers}
+    means = {name: column(name) / share for name in sums}
+    if has_folded_exposure(model.summary.options.roles):
+        sums["offset"], means["offset"] = share * exp(offset), ln(offset / share)
+    return rows.sum_by(labels, share=share, **sums).assign(**means).where(share)
+
+
+def means_under_mix(
+    model: Model, groups: Frame, mix: Frame, keys: Sequence[str], with_errors: bool, max_rows: int
+) -> Frame:
+    """Each group's mean, were its other labels and its numbers those of the mix."""
+    count, sizes = groups.totals(count=1.0)["count"], mix.totals(count=1.0, weight=share)
+    most = max_rows // max(count, 1)
+    if sizes["count"] > most:
+        excess = (
+            f"{count:,.0f} groups times {sizes['count']:,.0f} combinations of the other factors "
+            f"exceed --max-rows, which is {max_rows:,}."
+        )
+        if most < LEAST_MIX:
+            raise HanovaError(f"{excess} Raise it, or narrow the table with --where.")
+        log.warning(spelled(f"{excess} All groups get the same sample of about {most:,.0f}."))
+        mix = sampled(mix, sizes["weight"] / most)
+    if not isinstance(groups, LocalFrame):
+        return means_of_rows(model, groups.cross(mix), keys, with_errors)
+    mix, pieces = (
+        groups.fetch(mix),
+        max(1, math.ceil(count * min(sizes["count"], most) / ROWS_AT_A_TIME)),
+    )
+    first, *others = (
+        means_of_rows(model, groups.take(some).cross(mix), keys, with_errors)
+        for some in np.array_split(np.arange(groups.length), min(pieces, max(groups.length, 1)))
+    )
+    return first.union(*others)
+
+
+def sampled(mix: Frame, least: float) -> Frame:
+    """A combination that weighs less than this is kept by chance, and then weighs this much."""
+    labels = [name for name in mix.columns if name.startswith("factor_")]
+    kept = mix.where(least * uniform(labels_key(labels), -4) < share)
+    return kept.assign(share=where(share < least, least, share))

@@ -1,0 +1,77 @@
+"""Weighted means of estimates over groups of rows, with the errors that the rows share.
+
+Rows of one cell share the error of its own effect, and cells share those of their margins, seen or
+not. For rates and counts, a row's error is that of its link times the derivative of its mean.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from hanova_spark.core.cells import n
+from hanova_spark.core.expr import Expr, add_up, column
+from hanova_spark.core.protocol import Frame
+from hanova_spark.core.terms import Term, covariate_column
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions import intervals, lookup
+
+share, fitted, gradient = map(column, ("share", "fitted", "gradient"))
+
+
+def means_of_cells(model: Model, cells: Frame, keys: Sequence[str], with_errors: bool) -> Frame:
+    """Of some of ``lookup.own_cells``, each by its weight in the fit."""
+    cells = cells.assign(share=n, fitted=n * column("estimate"))
+    if not with_errors:
+        return _means(cells, keys)
+    return _with_errors(
+        model, cells.assign(gradient=column("precision") if model.summary.family else n), keys, []
+    )
+
+
+def means_of_rows(model: Model, rows: Frame, keys: Sequence[str], with_errors: bool) -> Frame:
+    """Of rows with labels, any covariates and offset, and a weight named ``share``."""
+    summary = model.summary
+    parts = lookup.look_up(model, rows, with_cells=with_errors, stepwise=False)
+    rows = parts.frame.assign(fitted=share * parts.prediction, gradient=share * parts.derivative)
+    if not with_errors:
+        return _means(rows, keys)
+    variances, is_new = lookup.term_variances(summary), lookup.cell_weight.is_missing()
+    terms = [term for term in parts.effects if variances[term] > 0]
+    covariates = list(map(covariate_column, summary.slopes.fitted if summary.slopes else ()))
+    sums = {"share": share, "fitted": fitted, "gradient": gradient}
+    sums |= {name: gradient * column(name) for name in covariates}
+    sums |= {f"unseen_{J.id}": gradient * is_new * parts.effects[J].is_missing() for J in terms}
+    cells = rows.sum_by([*dict.fromkeys([*keys, *summary.options.factors.labels])], **sums)
+    cells = cells.assign(**{name: column(name) / gradient for name in covariates}).materialised()
+    return _with_errors(model, lookup.with_own_cells(model, cells), keys, terms)
+
+
+def _means(rows: Frame, keys: Sequence[str], **sums: Expr) -> Frame:
+    return rows.sum_by(keys, share=share, fitted=fitted, **sums).assign(estimate=fitted / share)
+
+
+def _with_errors(model: Model, cells: Frame, keys: Sequence[str], unseen: Sequence[Term]) -> Frame:
+    """``unseen`` has the terms for which a cell's gradient is given again if its margin is new."""
+    record, kept = intervals.require_draws(model), column("kept")
+    joined = intervals.with_errors(model, cells).assign(kept=intervals.cell_reliance(model))
+    sums = {name: gradient * kept * column(name) for name in record.error_columns}
+    slopes = {
+        f"slope_{i}": gradient * own for i, own in enumerate(intervals.slope_errors(model, kept))
+    }
+    means = _means(joined, keys, **sums, **slopes, own=gradient**2 * kept * record.cell_variance)
+    exact = [column("own"), *(column(name) ** 2 for name in slopes)]
+    if unseen:
+        variances = lookup.term_variances(model.summary)
+        first, *others = (_unseen_margins(cells, keys, J, variances[J]) for J in unseen)
+        means = means.join(first.union(*others).sum_by(keys, unseen=column("unseen")), keys)
+        exact.append(column("unseen").or_else(0.0))
+    columns = intervals.variances(
+        intervals.mean_square(record) / share**2, add_up(exact) / share**2
+    )
+    return means.assign(**columns).select(*keys, "share", "estimate", *columns)
+
+
+def _unseen_margins(cells: Frame, keys: Sequence[str], term: Term, variance: float) -> Frame:
+    own = column(f"unseen_{term.id}")
+    margins = cells.where(own).sum_by([*dict.fromkeys([*keys, *term.labels])], gradient=own)
+    return margins.assign(unseen=variance * gradient**2).select(*keys, "unseen")

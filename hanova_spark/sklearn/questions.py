@@ -1,0 +1,291 @@
+"""What a fitted regressor or classifier can be asked. The examples continue from the regressor's."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+from sklearn.utils import validation
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.terms import MAX_GRID_ROWS
+from hanova_spark.frames.local.frame import to_arrow_table
+from hanova_spark.model.questions.effects import list_effects
+from hanova_spark.model.questions.evaluation import evaluate
+from hanova_spark.model.questions.intervals import COLUMNS, Interval
+from hanova_spark.model.questions.populations import Population
+from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.storage.store import ModelStore
+from hanova_spark.report.document import Report, build_report
+from hanova_spark.sklearn.base import (
+    HanovaEstimator,
+    add_column,
+    add_weights,
+    as_table,
+    naming_parameters,
+    to_pandas,
+)
+
+
+class Questions(HanovaEstimator):
+    @naming_parameters()
+    def predict_interval(
+        self, X: Any, interval: float = 0.9, interval_for: str = "mean", sample_weight: Any = None
+    ) -> pd.DataFrame:
+        """Predict each row with an interval. This needs the mixed model.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns)
+            Rows with the factors of the fit. They may hold levels that the fit never saw.
+        interval : float, default=0.9
+            The coverage of the interval, between 0 and 1.
+        interval_for : {"mean", "observation"}, default="mean"
+            Whether the interval is for the cell's mean or for the response of one new row.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each new row, for ``interval_for="observation"``. The default is 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``prediction``, ``std_error``, ``lower`` and ``upper`` for each row of X.
+
+        Examples
+        --------
+        >>> mixed = HanovaRegressor(method="reml").fit(X, y)
+        >>> mixed.predict_interval(new, 0.9).round(1)
+           prediction  std_error  lower  upper
+        0         1.0        0.6    0.0    2.0
+        """
+        columns, model = self._columns(X), self._model
+        if sample_weight is not None:
+            options = model.summary.options.changed(weight=add_weights(columns, sample_weight))
+            model = replace(model, summary=replace(model.summary, options=options))
+        asked = Interval.parse(interval, interval_for) or Interval(0.9)
+        return _indexed(self._predict(columns, ["prediction", *COLUMNS], model, asked), X)
+
+    def explain(self, X: Any) -> pd.DataFrame:
+        """Predict each row, and show the effects that make up its prediction.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns)
+            Rows with the factors of the fit. They may hold levels that the fit never saw.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each row of X, with its ``prediction``. ``cell_weight`` is the weight that
+            the row's cell had in the fit. ``estimate_0`` is the grand mean, and
+            ``estimate_k`` is the estimate after the terms of order k. The effect columns add to
+            ``estimate_0`` to give the prediction. ``data_order`` is the highest order of
+            interaction at which the fit had data for the row. For rates and counts, the effects
+            are ratios that multiply the odds or the rate of ``estimate_0``.
+
+        Examples
+        --------
+        >>> model.explain(new)[["estimate_0", "effect_city", "effect_cuisine"]].round(1)
+           estimate_0  effect_city  effect_cuisine
+        0         3.1         -1.7            -0.5
+        """
+        columns = self._columns(X)
+        return _indexed(self._predict(columns, ["prediction", "cell_weight"], explain=True), X)
+
+    @naming_parameters()
+    def evaluate(self, X: Any, y: Any, sample_weight: Any = None) -> dict[str, Any]:
+        """Measure the model's errors on rows whose response is known.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns)
+            The factors of rows that the fit has not seen.
+        y : array-like of shape (n_rows,)
+            The responses of those rows.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row in the errors.
+
+        Returns
+        -------
+        dict
+            What ``hanova evaluate --json`` prints. ``rmse`` is the root mean squared error, and
+            ``mae`` is the mean absolute error. ``baselines`` has the errors of the grand mean and
+            of raw cell means. ``levels`` has the errors after each order of interaction, and
+            ``by_cell_data`` splits them by how much data the row's cell had in the fit. For rates
+            and counts there are also ``deviance``, ``log_loss`` if the family is binomial, and
+            ``predicted_over_observed``.
+
+        Examples
+        --------
+        >>> round(model.evaluate(new, [2])["rmse"], 1)
+        1.2
+        """
+        columns = self._columns(X, y)
+        options = self._model.summary.options
+        response = add_column(columns, self._response(y), None, options.roles.response)
+        weight = None
+        if sample_weight is not None:
+            weight = add_weights(columns, sample_weight)
+        return evaluate(self._model, as_table(columns), response, weight)
+
+    @naming_parameters()
+    def table(
+        self,
+        by: str | Sequence[str],
+        where: Mapping[str, Any] | None = None,
+        *,
+        complete: bool = False,
+        max_rows: int = MAX_GRID_ROWS,
+        prefix: str = "",
+        interval: float | None = None,
+        interval_for: str = "mean",
+        population: Any = None,
+        population_weight: str | None = None,
+        adjusted: bool = False,
+    ) -> pd.DataFrame:
+        """Rank the levels of some factors by their estimated mean.
+
+        Parameters
+        ----------
+        by : str or list of str
+            The factors whose levels, or combinations of levels, are ranked.
+        where : dict, optional
+            Use only the cells with these levels, such as ``{"city": "Paris"}``.
+        complete : bool, default=False
+            Also list the combinations of ``by`` that have no data.
+        max_rows : int, default=10_000_000
+            Refuse a complete table with more rows than this.
+        prefix : str, default=""
+            Text to put before the name of each column that is not a factor.
+        interval : float, optional
+            Add ``std_error``, ``lower`` and ``upper`` for an interval with this coverage, such as
+            0.9. The model must have been fitted with ``method="reml"``.
+        interval_for : {"mean", "observation"}, default="mean"
+            Whether the interval is for the mean or for the response of one new row.
+        population : DataFrame or Arrow table, optional
+            Weight the cells by these rows, and not as they were sampled. They need every factor
+            and covariate. They may hold empty cells and new levels, and ``by`` may name their
+            other columns.
+        population_weight : str, optional
+            The population's column of weights, such as people. By default each row counts once.
+        adjusted : bool, default=False
+            Give every combination the same mix of the other factors and the covariates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each combination, with the highest estimate first. ``estimate`` is the
+            weighted mean of the fitted cells, ``raw_mean`` is the weighted mean of their rows,
+            and ``weight`` is the total weight of those rows. With a population, ``population`` is
+            its total weight.
+
+        Examples
+        --------
+        >>> model.table("city", where={"cuisine": "thai"})["city"].tolist()
+        ['Paris', 'Rome', 'Oslo']
+        """
+        validation.check_is_fitted(self)
+        by = [by] if isinstance(by, str) else by
+        asked = Interval.parse(interval, interval_for)
+        rows = _population(population, population_weight)
+        table = tabulate(
+            self._model, by, where or {}, complete, max_rows, prefix, asked, rows, adjusted
+        )
+        return to_arrow_table(table).to_pandas()
+
+    @naming_parameters()
+    def effects(
+        self, term: str | None = None, *, interval: float | None = None, prefix: str = ""
+    ) -> pd.DataFrame:
+        """List what each level, or combination of levels, adds to an estimate.
+
+        Parameters
+        ----------
+        term : str, optional
+            One term, such as ``"city"`` or ``"city:cuisine"``. By default all are listed, and a
+            first column, ``term``, names them.
+        interval : float, optional
+            Add ``lower`` and ``upper`` for an interval with this coverage, such as 0.9. This needs
+            the mixed model.
+        prefix : str, default=""
+            Text to put before the name of each column that is not a factor.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The factors, ``effect``, ``weight`` and, for the mixed model, ``std_error``. For rates
+            and counts, an effect is a log odds ratio or a log rate ratio.
+
+        Examples
+        --------
+        >>> model.effects("city")[["city", "weight"]].to_numpy().tolist()
+        [['Paris', 4.0], ['Rome', 4.0], ['Oslo', 2.0]]
+        """
+        validation.check_is_fitted(self)
+        return to_arrow_table(
+            list_effects(self._model, term, Interval.parse(interval), prefix)
+        ).to_pandas()
+
+    def report(self, X: Any = None, y: Any = None, sample_weight: Any = None) -> Report:
+        """Draw the model as the charts of ``hanova report``. This needs plotly.
+
+        If X and y are given, one chart shows the model's errors on them.
+
+        Parameters
+        ----------
+        X : DataFrame, Arrow table or array of shape (n_rows, n_columns), optional
+            The factors of rows that the fit has not seen.
+        y : array-like of shape (n_rows,), optional
+            The responses of those rows.
+        sample_weight : array-like of shape (n_rows,), optional
+            The weight of each row in the errors.
+
+        Returns
+        -------
+        Report
+            The charts. ``save(path)`` writes them as one HTML file, and a notebook shows them.
+
+        Examples
+        --------
+        >>> "held_out" in model.report(new, [2]).charts
+        True
+        """
+        validation.check_is_fitted(self)
+        if X is None and y is None and sample_weight is None:
+            return build_report(self._model)
+        if X is None or y is None:
+            raise HanovaError("A report's test rows need both X and y. Give both, or neither.")
+        return build_report(self._model, lambda: self.evaluate(X, y, sample_weight))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Save the model in the format that Spark and the command line also read.
+
+        Parameters
+        ----------
+        path : str or path-like
+            A local folder. If it already holds a model, this one is added as a new version.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> model.save(tempfile.mkdtemp())
+        """
+        validation.check_is_fitted(self)
+        ModelStore(os.fspath(path)).save(self._model)
+
+    def _response(self, y: Any) -> Any:
+        return validation.column_or_1d(y)
+
+
+def _indexed(result: Any, X: Any) -> pd.DataFrame:
+    frame = result.to_pandas()
+    return frame.set_axis(X.index) if isinstance(X, pd.DataFrame) else frame
+
+
+def _population(rows: Any, weight: str | None) -> Population | None:
+    if rows is None:
+        return Population.of(None, weight)
+    rows = to_pandas(rows) if hasattr(rows, "to_pandas") else pd.DataFrame(rows)
+    return Population.of(as_table({str(name): rows[name] for name in rows}), weight)
