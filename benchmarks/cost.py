@@ -180,7 +180,7 @@ def check(name: str, model: dict[str, dict[str, float]], run: Run) -> None:
 
 
 def grown(run: Run, cells: float, cores: int) -> Run:
-    """The same passes on a table whose largest factor has more levels, with a task for each core."""
+    """The same passes on a table whose largest factor has more levels, with one task a core."""
     times = cells / run.cells
     own = [
         replace(p, cells=p.cells * times, coefficients=p.coefficients * times) for p in run.passes

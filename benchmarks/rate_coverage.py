@@ -71,7 +71,9 @@ def survey(seed: int) -> pd.DataFrame:
     area, age, school = (census[name].to_numpy() for name in census)
     census["people"] = np.round(1e3 * rng.lognormal(0, 0.6, len(census)))
     census["income"] = rng.normal(size=50)[area]
-    link = 0.3 * census.income + rng.normal(0, 0.3, 50)[area] + 0.4 * (age - 2) + 0.5 * (school - 1.5)
+    link = (
+        0.3 * census.income + rng.normal(0, 0.3, 50)[area] + 0.4 * (age - 2) + 0.5 * (school - 1.5)
+    )
     link += rng.normal(0, 0.15, (50, 5))[area, age] + rng.normal(0, 0.15, len(census))
     census["truth"] = expit(link)
     reach = census.people * np.exp(0.4 * age + 0.5 * school) * rng.lognormal(0, 1, 50)[area]

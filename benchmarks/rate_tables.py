@@ -1,4 +1,4 @@
-"""Public tables of rates and counts, and Chem97 with its covariates. Every fifth row is held out."""
+"""Public tables of rates and counts, and Chem97 with covariates. Every fifth row is held out."""
 
 from __future__ import annotations
 

@@ -23,7 +23,8 @@ from benchmarks.tables import with_response
 
 def cluster(driver: str, executor_megabytes: int):
     memory = {"spark.driver.memory": driver, "spark.executor.memory": f"{executor_megabytes}m"}
-    return start_spark(f"local-cluster[2,1,{executor_megabytes}]", **memory)
+    master = f"local-cluster[2,1,{executor_megabytes}]"
+    return start_spark(master, **memory, **{"spark.locality.wait": "10min"})
 
 
 @contextmanager
@@ -100,21 +101,31 @@ def many_cells() -> None:
     _measure("scale-cells", partial(speed_path, 50), cluster("1g", 450))
 
 
+def long_path() -> str:
+    def table():
+        rng, lead = np.random.default_rng(0), np.repeat(np.arange(20 * MILLION), 2)
+        others = [rng.integers(0, n, len(lead)) for n in (50, 24)]
+        return with_response([lead, *others], rng, order=1)
+
+    return on_disk("long", table)
+
+
 def reml_coefficients() -> None:
-    """With its draws for intervals. One executor is killed in the middle of a solve."""
-    in_own_process(wide_path)
+    """Main effects, with draws for intervals. One executor is killed in the middle of a solve."""
+    in_own_process(long_path)
     spark, killed, handler = cluster("2g", 3072), [], logging.Handler()
 
     def kill_once(done: logging.LogRecord) -> None:
-        if done.pass_name == "effects, pass 25" and not killed:
+        print(done.getMessage(), file=sys.stderr, flush=True)
+        if done.pass_name == "effects, pass 3" and not killed:
             children = psutil.Process().children(recursive=True)
             killed.append(next(p for p in children if "ExecutorBackend" in " ".join(p.cmdline())))
             killed[0].kill()
 
     handler.emit = kill_once
     logging.getLogger("hanova_spark.core.passes").addHandler(handler)
-    options = {"method": "reml", "lambdas": "auto", "cell_lambda": "auto"}
-    summary = _measure("scale-reml", wide_path, spark, **options).summary
+    options = {"method": "reml", "lambdas": "auto", "cell_lambda": "auto", "max_order": 1}
+    summary = _measure("scale-reml", long_path, spark, **options).summary
     sds = {each.name: each.sd for each in summary.components}
     record("scale-reml-fit", killed=len(killed), draws=len(summary.reml.mean_errors), sds=sds)
 

@@ -1,6 +1,6 @@
 """Covariates and the offset, as sums that pool into cells.
 
-A row, like a saved cell, holds their values. During a fit, a cell holds each value times its weight.
+A row, like a saved cell, holds their values. In a fit, a cell holds each value times its weight.
 An offset is taken out of the response where that is exact. A Gaussian one is subtracted, and a
 Poisson one multiplies the exposure, whose own sum then takes the offset's column.
 """
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hanova_spark.core.cells import n, y
-from hanova_spark.core.expr import Expr, Floats, column, exp, ln
+from hanova_spark.core.expr import Expr, Floats, as_expr, column, exp, ln
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.protocol import Frame
 
@@ -59,7 +59,7 @@ class Spread:
     @staticmethod
     def sums(weight: Expr, values: Sequence[Expr], origin: Sequence[float]) -> dict[str, Expr]:
         """What to sum for ``of``. An origin near the data keeps the sums from cancelling."""
-        shifted = [1.0, *(value - own for value, own in zip(values, origin, strict=True))]
+        shifted = [as_expr(1.0), *(value - own for value, own in zip(values, origin, strict=True))]
         pairs = zip(*np.triu_indices(len(shifted)), strict=True)
         return {f"spread_{i}_{j}": weight * shifted[i] * shifted[j] for i, j in pairs}
 

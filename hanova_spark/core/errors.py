@@ -12,7 +12,8 @@ from typing import Any
 _ARGUMENTS: ContextVar[Mapping[str, str] | None] = ContextVar("arguments", default=None)
 # A flag and perhaps its value. One that follows a quote or a slash is part of the user's own text.
 _FLAG = re.compile(
-    r"(?<![\w'\"/-])(--[a-z]+(?:-[a-z]+)*)(?: (reml|hanova|binomial|poisson|memory|sql|a,b,c|\d+(?:\.\d+)?)\b)?"
+    r"(?<![\w'\"/-])(--[a-z]+(?:-[a-z]+)*)"
+    r"(?: (reml|hanova|binomial|poisson|memory|sql|a,b,c|\d+(?:\.\d+)?)\b)?"
 )
 
 

@@ -120,9 +120,10 @@ class Engine(Protocol):
     ) -> tuple[list[Expr], list[Floats]]:
         """Make at most one pass over the cells.
 
-        Evaluate and store each of ``keep``, all on the cells or all on the margins of one design,
-        and sum each column of ``totals``. A margin sum must have been kept before ``Z @`` or
-        ``rebalanced`` is applied to it. What is kept is freed when no expression refers to it.
+        Evaluate and store each of ``keep``, all on the margins of one design or all on the cells,
+        and sum each column of ``totals``. Beside values kept on the cells, those are over cells
+        too. A margin sum must have been kept before ``Z @`` or ``rebalanced`` is applied to it.
+        What is kept is freed when no expression refers to it any more.
         """
 
     def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:

@@ -67,7 +67,7 @@ class MemoryEngine(PackedEngine):
         return LocalFrame.union(*_in_threads(task, self._with_kept(reads)))
 
     def _with_kept(self, reads: Reads) -> list[Block]:
-        """Kept values stay with their handles and not in the blocks, so they are freed with them."""
+        """Kept values stay with their handles, not in the blocks, and are freed with them."""
         return [
             block | {each.name: each.remote[each.name][i] for each in reads.stored}
             for i, block in enumerate(self._blocks)

@@ -29,7 +29,7 @@ class HanovaModel(FittedStage, HanovaParams, MLReadable["HanovaModel"]):
     a folder that the command line and the scikit-learn regressor can also read.
 
     The model has the params of ``Hanova``. Those that shape the output, such as ``predictionCol``
-    and ``interval``, can be changed after the fit. The family, and the columns that the model reads,
+    and ``interval``, can be changed after the fit. The family and the columns that the model reads
     cannot.
 
     For rates and counts, the prediction is for one trial or one unit of exposure. If the rows have

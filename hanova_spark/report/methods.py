@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from hanova_spark.core.mixed.rounds import goal_of
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.hanova import HanovaSummary
 from hanova_spark.model.summary.mixed import MixedSummary
@@ -21,7 +22,10 @@ def progress(summary: Summary) -> Progress:
     tol = summary.options.solving.tol
     if isinstance(summary, MixedSummary):
         moves = list(enumerate(map(float, summary.reml.moves), 1))
-        return Progress({"Variances": moves} if moves else {}, tol**0.5, "Change in the variances")
+        goal = goal_of(summary.options.spec, summary.options.solving, summary.reml.simulations)
+        return Progress(
+            {"Variances": moves} if moves else {}, max(goal, tol**0.5), "Change in the variances"
+        )
     assert isinstance(summary, HanovaSummary)
     curves = {
         order_title(record.order): list(enumerate([1.0, *record.residuals]))

@@ -104,8 +104,12 @@ class HanovaClassifier(SummaryAboveDiagram, ClassifierMixin, Questions):
             )
         multiclass.check_classification_targets(labels)
         classes, events = np.unique(labels, return_inverse=True)
-        if len(classes) != 2:
-            found = "one class" if len(classes) == 1 else f"{len(classes):,} classes"
+        weights = np.ones(len(labels)) if sample_weight is None else np.asarray(sample_weight)
+        has_one = weights.shape == events.shape and len(set(events[weights != 0])) == 1
+        if len(classes) != 2 or has_one:
+            found = (
+                f"{len(classes):,} classes" if len(classes) > 2 else "only one class that counts"
+            )
             raise HanovaError(
                 f"Only binary classification is supported. y has {found}. "
                 "For more than two, wrap the estimator in OneVsRestClassifier."

@@ -55,7 +55,8 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
 
     A target of two classes, such as yes and no, is encoded as the chance of the one that sorts
     last. Unless ``family`` is given, such a target gets the binomial family, and a numeric one the
-    Gaussian. More classes are refused. For counts, y is the rate and ``sample_weight`` the exposure.
+    Gaussian. More classes are refused. For counts, y is the rate, and ``sample_weight`` is the
+    exposure.
 
     Parameters
     ----------

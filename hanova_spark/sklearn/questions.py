@@ -1,4 +1,4 @@
-"""What a fitted regressor or classifier can be asked. The examples continue from the regressor's."""
+"""What a fitted regressor or classifier can be asked. The examples continue the regressor's."""
 
 from __future__ import annotations
 

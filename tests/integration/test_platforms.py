@@ -9,6 +9,7 @@ from hanova_spark.engines.blocks import planning
 from hanova_spark.sklearn import HanovaRegressor
 from tests import dense
 from tests.helpers import grid, random_rows, to_spark
+from tests.peer_rows import peer_rows
 
 pytestmark = pytest.mark.integration
 
@@ -40,6 +41,19 @@ def test_reml_with_intervals(spark, monkeypatch):
     found = hanova.fit(to_spark(spark, rows)).table("a", interval=0.9).collect()
     here = HanovaRegressor(max_iter=1, **options).fit(rows[AB], rows.y)
     assert_allclose([row.upper for row in found], here.table("a", interval=0.9).upper)
+
+
+def test_rates_with_a_covariate_and_a_population(spark):
+    rows = peer_rows().query("a < 6")
+    given = {"family": "binomial", "draws": 2}
+    hanova = Hanova(factorCols=AB, labelCol="binomial", trialsCol="n", covariateCols=["x"], **given)
+    df = to_spark(spark, rows)
+    found = hanova.fit(df).table("a", population=df, interval=0.9).collect()
+    here = HanovaRegressor(trials="n", covariates=["x"], **given).fit(
+        rows[[*AB, "n", "x"]], rows.binomial
+    )
+    expected = here.table("a", population=rows, interval=0.9)
+    assert_allclose([row.upper for row in found], expected.upper, rtol=1e-4)
 
 
 def test_an_encoder_knows_its_training_rows(spark):

@@ -130,10 +130,20 @@ def test_saved_exact_errors_are_still_those_of_lme4(memory):
     assert_allclose(found.upper, rows.prediction + 1.6448536 * rows.std_error, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["format-1/example", "format-2/example", "format-2/reml"])
+@pytest.mark.parametrize(
+    "name", ["format-1/example", "format-2/example", "format-2/reml", "format-3/example"]
+)
 def test_a_model_of_an_older_format_takes_an_update(memory, name):
     old, rows = ModelStore(DATA / "models" / name).load(), example_rows()
     options, new = old.summary.options, rows[:50].assign(y=rows.y[:50] + 1)
     updated = update(old, memory.table(new), Batch("new"), options)
     refitted = fit(memory.table(pd.concat([rows, new])), options)
     assert_allclose(predict_here(updated, rows), predict_here(refitted, rows), atol=1e-3)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_saved_families_and_covariates_answer_as_they_did(memory, family):
+    rows = pd.read_csv(DATA / "models" / "format-4" / f"{family}.csv")
+    model = ModelStore(DATA / "models" / "format-4" / family).load()
+    found = memory.score(model, rows[["a", "b", "z", "x"]], interval=Interval(0.9))
+    assert_allclose(found[["prediction", "upper"]], rows[["prediction", "upper"]], rtol=1e-9)

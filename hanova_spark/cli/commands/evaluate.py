@@ -2,9 +2,9 @@
 
 It prints the root mean squared error (RMSE) and the mean absolute error (MAE) after each order of
 interaction, and compares them with those of the grand mean and of raw cell means. It also splits
-the RMSE by how much data the row's cell had in the fit. For rates and counts, it prints the log loss
-or the deviance instead, and the predicted total over the observed one. Use rows that the fit has
-not seen:
+the RMSE by how much data the row's cell had in the fit. For rates and counts, it prints the log
+loss or the deviance instead, and the predicted total over the observed one. Use rows that the fit
+has not seen:
 
     hanova evaluate held_out.csv --model model
 """
@@ -55,7 +55,9 @@ def describe(report: Mapping[str, Any]) -> str:
     overall = [[heading, *shown.values()], *([k, *map(e.get, shown)] for k, e in predictors)]
     title = f"{name[0].upper()}{name[1:]} by the cell's {report['cell_data_measure']}"
     totals = {} if loss == "rmse" else {"predicted_over_observed": "predicted / observed"}
-    bands = [[title, "rows", "grand mean", "raw cell means", "HANOVA", *totals.values()]]
+    bands: list[list[Any]] = [
+        [title, "rows", "grand mean", "raw cell means", "HANOVA", *totals.values()]
+    ]
     for band in [*report["by_cell_data"], *[{**report, "cell_data": "all"}] * bool(totals)]:
         others = [errors[loss] for errors in band["baselines"].values()]
         bands.append([band["cell_data"], band["rows"], *others, band[loss], *map(band.get, totals)])

@@ -126,7 +126,7 @@ def run(args: SimpleNamespace, runtime: Runtime) -> dict[str, Any]:
 def print_or_write(
     table: Table, args: SimpleNamespace, spark: SparkSession | None, labels: int, ranked: bool
 ) -> int | None:
-    """The first columns are labels. Returns the number of rows that were printed, if any were to be."""
+    """The first columns are labels. Returns the number of rows printed, or None for a file."""
     from hanova_spark.frames.local.frame import to_arrow_table
     from hanova_spark.io.write import write_table
 

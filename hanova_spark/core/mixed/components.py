@@ -98,6 +98,7 @@ def find_components(cells: CellTable, Z: Design, spec: ModelSpec) -> Components:
         reason = "every cell has the same mean" if count > 1 else "there is only one cell"
         # Covariates may still explain some of what varies within the cells.
         free = [NOISE] if spec.covariates and NOISE in free and squares else []
+        least = replace(least, noise=LEAST_RESIDUAL * start.noise * bool(free))
         notes = [f"Every term has a variance of 0: {reason}."]
     scale = Scale.near(spread or start.noise / cells.harmonic_weight, cells.harmonic_weight)
     return Components(

@@ -148,7 +148,8 @@ class MixedMethod:
         return table, components_on_link_scale(cells, Z, spec, family, table.dispersion)
 
     def _start(self, components: Components) -> ByComponent:
-        if self.earlier is None or self.spec.splits_cells:
+        # The rounds of rates and counts stop sooner, so where they start would show in the answer.
+        if self.earlier is None or self.spec.family in FAMILIES:
             return components.start
         before, start = components.scale.scaled(self.earlier.variances).flat, components.start.flat
         is_usable = components.is_free & (before >= components.least.flat)

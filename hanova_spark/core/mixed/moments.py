@@ -112,7 +112,7 @@ def _sides(
 ) -> tuple[ByComponent, ByComponent]:
     """Observed and expected, from the squared scores of the mixed columns of y and X.
 
-    The rows within cells add what they tell of σ². The slopes take tr(S⁻¹X'P₀G P₀X) from each trace.
+    Rows within cells add what they tell of σ². The slopes take tr(S⁻¹X'P₀G P₀X) from each trace.
     """
     if NOISE in components.free:
         noise, is_noise = model.variances.noise, np.array([c == NOISE for c in components.names])

@@ -25,8 +25,18 @@ log = logging.getLogger(__name__)
 MAX_ROUNDS = 200
 ROUNDS = "variances"  # their name in logs, and among the solves that did not converge
 ALIKE = 0.995  # a correlation of information above which two variances are hard to tell apart
-# A working table first settles this far at the starting variances, in solves of the data alone.
-NEAR, MOST_FIRST_SOLVES, FIRST_TOL = 0.3, 8, 0.05
+NEAR, MOST_FIRST_SOLVES = 0.3, 8  # a working table first settles this far at the starting variances
+SHARE, MOST_SOLVES = 0.05, 4  # after a round, it settles to this share of the variances' move
+FOLLOWING_TOL = 0.1
+
+
+def goal_of(spec: ModelSpec, solving: SolverSettings, simulations: int) -> float:
+    """Simulated equations are not worth solving more closely than their Monte Carlo error.
+
+    Those of rates and counts are also an approximation, whose last digits take many rounds.
+    """
+    simulated, exact = (1 / 2, 2 / 3) if spec.family == "gaussian" else (1 / 3, 1 / 2)
+    return solving.tol ** (simulated if simulations else exact)
 
 
 @dataclass(frozen=True)
@@ -50,12 +60,11 @@ class Search:
     def run(self, table: WorkingTable, variances: ByComponent, simulations: int) -> Outcome:
         """With no simulations, the traces are exact."""
         components, free, solving = self.components, self.components.is_free, self.solving
-        table = self._settled(table, table.with_noise(variances))
+        table, estimates = self._followed(table, variances, None, NEAR, MOST_FIRST_SOLVES)
         draws = (
             Draws.numbered(self.solver.Z, range(simulations), solving.seed) if simulations else None
         )
-        # Simulated equations are not worth solving more closely than their Monte Carlo error.
-        goal = solving.tol ** (1 / 2 if simulations else 2 / 3)
+        goal = goal_of(self.spec, solving, simulations)
         scoring, moments = Scoring(components.sizes.flat[free]), None
         information = Information(components, self.width)
         distances: list[float] = []
@@ -69,22 +78,34 @@ class Search:
                     model, table.y, self.covariates, draws, moments, components, self.spec
                 )
             variances, moved = self._step(model, moments, scoring, information)
-            table = table.improved(model, moments.estimates, moments.expected.terms)
+            estimates = moments.estimates
+            if not table.is_final:
+                table = table.calibrated(model, moments.expected.terms)
+                table, estimates = self._followed(
+                    table, variances, estimates, max(goal, SHARE * min(moved, 1)), MOST_SOLVES
+                )
             distances.append(distance := max(moved, table.distance))
             log.info("Variances: round %d moved them by %.1e", len(distances), distance)
 
         rounds = Convergence(ROUNDS, distance <= goal, tuple(distances))
-        estimates, notes = moments.estimates if moments else None, self._notes(variances, scoring)
+        notes = self._notes(variances, scoring)
         return Outcome(table.with_noise(variances), table, estimates, rounds, notes)
 
-    def _settled(self, table: WorkingTable, variances: ByComponent) -> WorkingTable:
-        estimates = None
-        for _ in range(MOST_FIRST_SOLVES):
-            if table.distance > NEAR:
+    def _followed(
+        self,
+        table: WorkingTable,
+        variances: ByComponent,
+        last: Estimates | None,
+        near: float,
+        most: int,
+    ) -> tuple[WorkingTable, Estimates | None]:
+        """The table at these variances. One that lagged a round behind would mislead the search."""
+        for _ in range(most):
+            if table.distance > near:
                 model = Mixed(self.solver, table.n, table.with_noise(variances))
-                estimates = self.covariates.solve(model, table.y, estimates, FIRST_TOL)
-                table = table.improved(model, estimates, None)
-        return table
+                last = self.covariates.solve(model, table.y, last, FOLLOWING_TOL)
+                table = table.improved(model, last)
+        return table, last
 
     def _step(
         self, model: Mixed, moments: Moments, scoring: Scoring, information: Information
@@ -110,7 +131,8 @@ class Search:
             variances.flat[components.is_free],
         )
         alike = [
-            f"The variances of '{names[i]}' and '{names[j]}' can hardly be told apart; trust their sum."
+            f"The variances of '{names[i]}' and '{names[j]}' can hardly be told apart; "
+            "trust their sum."
             for i, j in np.argwhere(np.triu(scoring.correlations, 1) > ALIKE)
             if found[[i, j]].any()
         ]

@@ -21,7 +21,7 @@ from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.covariate_sums import offset
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Expr, Floats, as_expr, stack, clip
+from hanova_spark.core.expr import Expr, Floats, as_expr, clip, stack
 from hanova_spark.core.mixed.components import Scale
 from hanova_spark.core.mixed.covariates import Estimates
 from hanova_spark.core.mixed.dispersion import (
@@ -54,8 +54,14 @@ class WorkingTable(Protocol):
     def distance(self) -> float:
         """How far the last round moved it."""
 
-    def improved(self, model: Mixed, estimates: Estimates, traces: Floats | None) -> WorkingTable:
-        """After a solve. ``traces`` has tr(Z'PZ) for each term, if the round measured them."""
+    @property
+    def is_final(self) -> bool:
+        """Whether it stays the same at any variances."""
+
+    def calibrated(self, model: Mixed, traces: Floats) -> WorkingTable:
+        """Ready for new variances. ``traces`` has each term's tr(Z'PZ) at the old ones."""
+
+    def improved(self, model: Mixed, estimates: Estimates) -> WorkingTable: ...
 
     def with_noise(self, variances: ByComponent) -> ByComponent:
         """The variances, with the noise's if the table decides that."""
@@ -71,12 +77,16 @@ class GaussianTable:
     centre: Expr
     scale: Scale
     distance: float = 0.0
+    is_final: bool = True
 
     @classmethod
     def of(cls, cells: CellTable, scale: Scale) -> GaussianTable:
         return cls(n / scale.weight, (y - cells.mean) / scale.response, as_expr(cells.mean), scale)
 
-    def improved(self, model: Mixed, estimates: Estimates, traces: Floats | None) -> GaussianTable:
+    def calibrated(self, model: Mixed, traces: Floats) -> GaussianTable:
+        return self
+
+    def improved(self, model: Mixed, estimates: Estimates) -> GaussianTable:
         return self
 
     def with_noise(self, variances: ByComponent) -> ByComponent:
@@ -105,6 +115,7 @@ class Linearised:
     distance: float = math.inf
     pace: float = 1.0  # the share of a move that is made
     overlaps: Floats | None = None  # see _margin_variances
+    is_final: bool = False
 
     @classmethod
     def of(cls, cells: CellTable, spec: ModelSpec, family: Family) -> Linearised:
@@ -130,9 +141,12 @@ class Linearised:
     def centre(self) -> Expr:
         return self.family.link(as_expr(self.cells.mean))
 
-    def improved(self, model: Mixed, estimates: Estimates, traces: Floats | None) -> Linearised:
-        if traces is not None:
-            return replace(self, overlaps=_overlaps(model, traces)).improved(model, estimates, None)
+    def calibrated(self, model: Mixed, traces: Floats) -> Linearised:
+        return replace(
+            self, overlaps=_overlaps(model, traces), move=as_expr(0.0), distance=math.inf
+        )
+
+    def improved(self, model: Mixed, estimates: Estimates) -> Linearised:
         own = self._posterior(model, estimates)
         move = clip(own["link"] - self.m, -LONGEST_STEP, LONGEST_STEP)
         variance = self.variance + self.pace * (own["variance"] - self.variance)
@@ -200,7 +214,7 @@ class Linearised:
 def _margin_variances(model: Mixed, overlaps: Floats | None) -> Expr:
     """What each effect adds to s². Variances from a few draws would be too noisy.
 
-    A margin that stood alone would keep v(1 − h) of its variance, where h = vD / (1 + vD). But terms
+    A margin that stood alone would keep the variance v(1 − h), where h = vD / (1 + vD). But terms
     that share their data have errors that partly cancel. So a share of h is taken off again.
     """
     h = _leverage(model)

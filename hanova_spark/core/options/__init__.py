@@ -85,8 +85,8 @@ class Options:
         if roles.unit is not None and not spec.is_sum_of_effects:
             terms = ",".join([*map(roles.factors.term_name, spec.model_terms), roles.unit])
             raise HanovaError(
-                f"--unit does not go with {_needing_reml(spec) or '--offset'}. To give each unit an "
-                f"effect, add {roles.unit!r} to --factors and give --terms as {terms!r}."
+                f"--unit does not go with {_needing_reml(spec) or '--offset'}. To give each unit "
+                f"an effect, add {roles.unit!r} to --factors and give --terms as {terms!r}."
             )
 
     def _check_variances(self) -> None:

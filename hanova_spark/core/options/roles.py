@@ -29,7 +29,8 @@ class Roles:
         "",
         parsers.name,
         "COLUMN",
-        "the numeric column whose mean is estimated; for rates and counts, the successes or the count",
+        "the numeric column whose mean is estimated; for rates and counts, "
+        "the successes or the count",
     )
     weight: str | None = option(
         None,

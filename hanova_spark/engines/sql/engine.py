@@ -76,18 +76,13 @@ class SqlEngine:
     def run(
         self, keep: Sequence[Expr] = (), totals: Sequence[Expr] = ()
     ) -> tuple[list[Expr], list[Floats]]:
+        if keep and keep[0].design is None:
+            return self._keep_on_cells(keep, totals)
         over_cells = [total for total in totals if total.design is None]
         over_margins = [total for total in totals if total.design is not None]
         sums: dict[Expr, Floats] = {}
         kept: list[Expr] = []
-        if keep and keep[0].design is None:
-            cells, known = self._look_up([*keep, *over_cells])
-            exprs, keep, wanted = list(dict.fromkeys([*keep, *over_cells])), (), keep
-            cells, known = self._select(cells, exprs, known, *self._cells.columns)
-            checkpoint = passing_checkpoint(cells, eager=not over_cells)
-            kept = [stored(Stored(checkpoint, tuple(known[e])), e) for e in wanted]
-            sums |= column_totals(checkpoint.df, known, over_cells) if over_cells else {}
-        elif over_cells:
+        if over_cells:
             sums |= column_totals(*self._look_up(over_cells), over_cells)
         sizes = [total for total in over_margins if total.op == "rebalanced_size"]
         if exprs := [*keep, *map(summand, over_margins), *(size.args[0] for size in sizes)]:
@@ -159,6 +154,17 @@ class SqlEngine:
 
     def apply(self, function: Callable[[Floats], Floats], vector: Expr, width: int) -> Expr:
         return self._kept(on_driver(self._table_of(vector), function), vector, width)
+
+    def _keep_on_cells(
+        self, keep: Sequence[Expr], totals: Sequence[Expr]
+    ) -> tuple[list[Expr], list[Floats]]:
+        exprs = list(dict.fromkeys([*keep, *totals]))
+        cells, known = self._look_up(exprs)
+        cells, known = self._select(cells, exprs, known, *self._cells.columns)
+        checkpoint = passing_checkpoint(cells, eager=not totals)
+        sums = column_totals(checkpoint.df, known, totals) if totals else {}
+        kept = [stored(Stored(checkpoint, tuple(known[expr])), expr) for expr in keep]
+        return kept, [sums[total] for total in totals]
 
     def _members(self, design: Design | None) -> DataFrame:
         assert design is not None

@@ -61,12 +61,13 @@ def with_classes(
 
 
 def _refuse_many(classes: list[str], response: str, may_be_numbers: bool) -> None:
-    found = f"The target {response!r} has more than two classes, such as {', '.join(map(repr, classes[:3]))}."
+    examples = ", ".join(map(repr, classes[:3]))
+    found = f"The target {response!r} has more than two classes, such as {examples}."
     if not may_be_numbers:
         raise HanovaError(
             f"{found} Classes cannot be averaged. Use one encoder for each class, with a target "
-            "that says whether the row is of that class. If they are amounts, convert them to numbers."
+            "that says whether the row is of that class. If they are amounts, make them numbers."
         )
     if len(classes) <= MOST_CLASSES:
-        doubt = "They read as numbers, so they were averaged. If that is meant, convert them to numbers."
+        doubt = "They read as numbers, and were averaged. If that is meant, make them numbers."
         warnings.warn(f"{found} {doubt}", HanovaWarning, stacklevel=2)

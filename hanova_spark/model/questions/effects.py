@@ -1,4 +1,4 @@
-"""Each term's effects under the user's own column names. Nothing is computed until they are read."""
+"""Each term's effects under the user's own column names. On Spark, the result is lazy."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def _of_term(model: Model, term: Term) -> Frame:
 
 
 def _of_cells(model: Model) -> Frame:
-    """As far as a cell trusts its own rows, its effect makes up for the errors of all the others."""
+    """As far as a cell trusts its own rows, its effect makes up for the errors of the others."""
     if not model.summary.has_intervals:
         return model.tables["cells"]
     record, kept = intervals.require_draws(model), intervals.cell_reliance(model)

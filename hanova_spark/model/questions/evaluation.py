@@ -31,7 +31,7 @@ Sums = Sequence[Mapping[str, float]]
 def evaluate(
     model: Model, table: Table, response: str | None = None, weight: str | None = None
 ) -> dict[str, Any]:
-    """Columns default to the fit's, with its weights, frequencies and trials if they are present."""
+    """Columns default to the fit's, with its weights, frequencies and trials if present."""
     model, summary = model.moved_to(table.frame), model.summary
     roles, family = _roles(model, table, response, weight), summary.family
     parts = lookup.look_up(model, unchecked_cells(table, roles, with_labels=True)[0])

@@ -1,6 +1,6 @@
 """A prediction built up step by step: the offset, the covariates, each term, and the cell.
 
-For rates and counts, a step adds an effect on the link scale, and also removes uncertainty about it.
+For rates and counts, a step adds an effect on the link scale, and removes some doubt about it.
 Both change the mean. So a step's ratio is taken between the means after it and before it.
 """
 

@@ -76,10 +76,10 @@ def require_draws(model: Model) -> RemlRecord:
 
 def intercept_errors(record: RemlRecord) -> dict[str, float]:
     """Its error in each draw, and then what each of the slopes' errors does to it."""
-    sources = [record, *([record.slopes] if record.slopes else [])]
-    return {
-        k: v for own in sources for k, v in zip(own.error_columns, own.mean_errors, strict=True)
-    }
+    errors = dict(zip(record.error_columns, record.mean_errors, strict=True))
+    if (slopes := record.slopes) is not None:
+        errors |= dict(zip(slopes.error_columns, slopes.mean_errors, strict=True))
+    return errors
 
 
 def with_errors(model: Model, rows: Frame) -> Frame:
@@ -172,7 +172,7 @@ def for_rows(
 def for_new_rows(
     model: Model, cells: Frame, weight: Expr
 ) -> tuple[Frame, dict[str, Expr], dict[str, Expr]]:
-    """For a new row in each margin: its observed cells, what to sum over them, and the variances."""
+    """For a new row in each margin: its cells, what to sum over them, and the variances."""
     record, cells = require_draws(model), with_errors(model, cells)
     kept = reliance(record.cell_variance, record.noise_variance / n)
     # A new row falls in one of the margin's cells, in proportion to their weights.

@@ -36,7 +36,7 @@ class Parts:
 def look_up(model: Model, rows: Frame, with_cells: bool = True, stepwise: bool = True) -> Parts:
     """Join rows of labels, with any covariates and offset, to a model that lives beside them.
 
-    An observed cell has its sum of effects stored. Unless ``stepwise``, its terms are not looked up.
+    An observed cell has its sum stored. Unless ``stepwise``, its terms are not looked up.
     """
     summary, spec = model.summary, model.summary.options.spec
     # The largest joins shuffle the rows, so they come first, while the rows are narrow.

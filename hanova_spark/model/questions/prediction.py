@@ -33,8 +33,8 @@ def predict(
 ) -> Table:
     """The table with more columns.
 
-    ``names`` renames those wanted: "prediction", "cell_weight" and the columns of an interval. It may
-    also name "link", and "expected", which is added if the table has the trials or the exposure.
+    ``names`` renames those wanted: "prediction", "cell_weight" and the columns of an interval. It
+    may also name "link", and "expected", which is added if the table has trials or an exposure.
     A stream cannot be read beforehand, so it comes without ``check_labels``.
     """
     model, roles, family = (

@@ -48,7 +48,8 @@ def checks(findings: Findings, errors: Mapping[str, Any] | None) -> Section:
         model, raw, overall = (number(each[loss], errors[loss] / 10) for each in scores)
         lead = (
             f"On {counted(errors['rows'], 'test row')}, the model's "
-            f"{'typical error' if loss == 'rmse' else name} is {model}, against {raw} for raw cell means and {overall} for the overall mean. "
+            f"{'typical error' if loss == 'rmse' else name} is {model}, "
+            f"against {raw} for raw cell means and {overall} for the overall mean. "
             "The comparison is fair only if the fit has not seen these rows."
         )
         charts.append(_held_out(summary, errors))
@@ -86,7 +87,8 @@ def _held_out(summary: Summary, errors: Mapping[str, Any]) -> Chart:
         for name, colour, scores in predictors
     ]
     is_rows = errors["cell_data_measure"] == "rows"
-    across = f"{'Rows' if is_rows else wording.amount_name(summary.options).capitalize()} that the cell had in the fit"
+    amount = "rows" if is_rows else wording.amount_name(summary.options)
+    across = f"{amount.capitalize()} that the cell had in the fit"
     # On an axis, "up to 4" would read as if it took in "up to 1".
     ranges = {
         f"up to {up_to}": wording.band_name(summary.options, above, up_to)

@@ -67,6 +67,7 @@ def _ranking(findings: Findings, ranking: Ranking) -> Chart:
         below = np.subtract(estimates.x, bounds[::2]).tolist()
         above = np.subtract(bounds[1::2], estimates.x).tolist()
         estimates.error_x = {"array": above, "arrayminus": below, "width": 0, "color": BLUE}
+    kind = "Rate" if findings.summary.family else "Mean"
     adjusted = [level.adjusted for level in levels if level.adjusted is not None]
     marker = {"symbol": "diamond", "size": 8, "color": GREEN}
     diamonds = [go.Scatter(common, x=adjusted, name="Adjusted", marker=marker)] if adjusted else []
@@ -75,7 +76,7 @@ def _ranking(findings: Findings, ranking: Ranking) -> Chart:
         [estimates, raw, anchor, *diamonds],
         height=150 + ROW_PIXELS * max(len(labels), 4),
         xaxis=axis(
-            f"{'Rate' if findings.summary.family else 'Mean'} of {shortened(options.roles.response, 24)}",
+            f"{kind} of {shortened(options.roles.response, 24)}",
             range=span(shown),
             **FEW_TICKS,
         ),

@@ -146,7 +146,7 @@ def _by_term(summary: Summary) -> Chart | None:
     if summary.family is not None:
         reading = (
             f"The bars add up to all the variation of the cells' {summary.family.scale}, beyond "
-            "chance and any covariates. Each is what the model puts down to one factor or combination."
+            "chance and any covariates. Each is the part of one factor or combination."
         )
         return _shares(parts, reading)
     row = "a row" if options.roles.weight is None else "a row of weight 1"

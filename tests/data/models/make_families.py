@@ -1,0 +1,19 @@
+"""Saves a model of each family with its predictions. Run it under the release to be kept:
+
+python -m tests.data.models.make_families FOLDER
+"""
+
+import sys
+from pathlib import Path
+
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.storage.store import ModelStore
+from tests.helpers import Runner
+from tests.peer_rows import FAMILIES, peer_rows
+
+folder, rows, memory = Path(sys.argv[1]), peer_rows(), Runner("memory")
+for family, options in FAMILIES.items():
+    model = memory.fit(rows.query("a < 9"), **options, covariates=["x"], offset="z", draws=3)
+    ModelStore(str(folder / family)).save(model)
+    scored = memory.score(model, rows[["a", "b", "z", "x"]][:12], interval=Interval(0.9))
+    scored.to_csv(folder / f"{family}.csv", index=False)

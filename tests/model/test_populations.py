@@ -1,0 +1,167 @@
+"""Post-stratified and adjusted tables, and the list of effects."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import rate_coverage
+from hanova_spark import HanovaError
+from hanova_spark.model.questions import populations
+from hanova_spark.model.questions.effects import list_effects
+from hanova_spark.model.questions.intervals import Interval
+from hanova_spark.model.questions.populations import Population
+from hanova_spark.model.questions.tabulation import tabulate
+from tests.dense_mixed import TERMS, DenseMixed
+from tests.helpers import ABC, example_rows, predict_here, to_pandas
+from tests.peer_rows import AB, RATES, fitted, peer_rows
+
+ROWS, ASKED = peer_rows(), Interval(0.9)
+_rng = np.random.default_rng(0)
+# Each cell comes twice. Some are empty, and the levels 31, 32 and 9 are new.
+CENSUS = pd.DataFrame([*product([1, 2, 29, 30, 31, 32], [1, 2, 3, 9])] * 2, columns=AB).assign(
+    z=lambda rows: rows.a / 20,
+    x=_rng.normal(1, 1, 48),
+    people=_rng.integers(1, 100, 48),
+    region=lambda rows: rows.a % 2,
+)
+
+
+def table(model, by, **more):
+    within = more.pop("within", {})
+    found = to_pandas(tabulate(model, [by], within, **more))
+    return found.assign(**{by: found[by].astype(int)}).sort_values(by, ignore_index=True)
+
+
+def averaging(rows, by, weights):
+    """The matrix that takes each group's weighted mean."""
+    matrix = pd.get_dummies(rows[by]).to_numpy().T * np.asarray(weights, float)
+    return matrix / matrix.sum(axis=1, keepdims=True)
+
+
+def dense_model(covariates):
+    model = fitted("gaussian", covariates)
+    everything = pd.DataFrame(product(range(1, 33), range(1, 10)), columns=AB)
+    return model, DenseMixed(model.summary, ROWS, everything)
+
+
+@pytest.mark.parametrize(
+    ("place", "by", "covariates"),
+    [("local", "a", ""), ("local", "region", "zx"), ("spark", "b", "zx"), ("local", "b", "")],
+    indirect=["place"],
+)
+def test_a_population_means_and_errors_are_those_of_dense_algebra(place, by, covariates):
+    model, dense = dense_model(covariates)
+    found = table(model, by, population=Population(place.table(CENSUS), "people"), interval=ASKED)
+    expected = dense.answer(averaging(CENSUS, by, CENSUS.people) @ dense.design(CENSUS))
+    assert_allclose([found.estimate, found.std_error], expected, rtol=1e-7)
+    assert_allclose(found.population, CENSUS.groupby(by).people.sum())
+
+
+def test_the_plain_table_carries_the_slopes_errors():
+    model, dense = dense_model("zx")
+    found = table(model, "b", interval=ASKED)
+    expected = dense.answer(averaging(ROWS, "b", 1) @ dense.design(ROWS))
+    assert_allclose([found.estimate, found.std_error], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("rows_at_a_time", [50, 10**6])
+def test_adjusted_levels_share_one_mix(monkeypatch, rows_at_a_time):
+    monkeypatch.setattr(populations, "ROWS_AT_A_TIME", rows_at_a_time)
+    model, dense = dense_model("zx")
+    found = table(model, "b", adjusted=True, interval=ASKED)
+    moved = np.array([dense.design(ROWS.assign(b=b)).mean(axis=0) for b in range(1, 9)])
+    assert_allclose([found.estimate, found.std_error], dense.answer(moved), rtol=1e-7)
+    assert_allclose(found.raw_mean, ROWS.groupby("b").gaussian.mean())
+
+
+@pytest.mark.parametrize("family", [*RATES, "paper"])
+def test_every_method_and_family_averages_its_own_predictions(place, family):
+    model = fitted("gaussian", method="hanova") if family == "paper" else fitted(family)
+    chosen = CENSUS[CENSUS.b == 9]
+    found = table(model, "a", within={"b": 9}, population=Population(place.table(CENSUS)))
+    assert_allclose(found.estimate, averaging(chosen, "a", 1) @ predict_here(model, chosen))
+    weights = 1 if family == "paper" else ROWS.n
+    moved = [
+        np.average(predict_here(model, ROWS.assign(b=b)), weights=weights + 0 * ROWS.n)
+        for b in range(1, 9)
+    ]
+    assert_allclose(
+        table(model.moved_to(place.table(CENSUS).frame), "b", adjusted=True).estimate, moved
+    )
+
+
+@pytest.mark.parametrize("family", RATES)
+def test_a_complete_table_of_rates_has_the_predictions_of_its_cells(memory, family):
+    found = to_pandas(tabulate(fitted(family), AB, {}, complete=True, interval=ASKED))
+    scored = memory.score(fitted(family), found[AB], interval=ASKED)
+    assert (len(found), (found.weight == 0).sum()) == (240, 240 - len(ROWS.groupby(AB)))
+    assert_allclose(
+        found[["estimate", "std_error"]], scored[["prediction", "std_error"]], rtol=1e-4
+    )
+    assert (found.lower > 0).all()
+
+
+def test_a_mix_that_is_too_large_is_sampled_with_a_warning(memory, caplog):
+    rows = pd.DataFrame({"a": np.arange(4000) // 4, "b": np.arange(4000) % 3})
+    model = memory.fit(rows.assign(y=rows.b + np.sin(rows.a) + np.cos(rows.index)), lambdas=[1])
+    sampled, whole = (table(model, "b", adjusted=True, max_rows=most) for most in (1500, 3000))
+    assert caplog.text.count("the same sample of about 500") == 1
+    assert_allclose(np.diff(sampled.estimate), np.diff(whole.estimate), atol=0.03)
+    with pytest.raises(HanovaError, match="exceed --max-rows"):
+        table(model, "b", adjusted=True, max_rows=30)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        (CENSUS.drop(columns="b"), "population has no column 'b'"),
+        (CENSUS.assign(people=-CENSUS.index), "'people' has 47 bad values, such as -1"),
+        (CENSUS.assign(people=np.nan), "'people' has 48 bad values"),
+        (CENSUS.assign(people=0), "no rows with a weight above 0"),
+        (CENSUS.assign(x="old"), "'x' has 48 bad values, such as 'old'"),
+    ],
+)
+def test_a_bad_population_is_explained(memory, rows, message):
+    with pytest.raises(HanovaError, match=message):
+        table(fitted("gaussian", "zx"), "a", population=Population(memory.table(rows), "people"))
+
+
+@pytest.mark.integration
+def test_post_stratification_repairs_a_biased_survey():
+    found = rate_coverage.survey_figures(range(12))
+    assert found["rmse_estimate"] < found["rmse_raw_mean"] / 2
+    assert 0.85 < found["coverage"] < 0.95
+
+
+def test_effects_and_their_errors_are_those_of_dense_algebra(place):
+    model, dense = dense_model("zx")
+    found = to_pandas(list_effects(model.moved_to(place.table(CENSUS).frame), None, ASKED))
+    assert list(found) == ["term", "a", "b", "effect", "weight", "std_error", "lower", "upper"]
+    assert found.term.value_counts().to_dict() == {
+        name: len(ROWS.groupby(term)) for name, term in TERMS.items()
+    }
+    margins = [
+        (row.term, tuple(int(row[f]) for f in TERMS[row.term])) for _, row in found.iterrows()
+    ]
+    chosen = np.eye(len(dense.solution))[[3 + dense.margins.index(each) for each in margins]]
+    assert_allclose([found.effect, found.std_error], dense.answer(chosen), rtol=1e-6)
+    assert_allclose(found.weight, dense.design(ROWS).sum(axis=0) @ chosen.T)
+    assert_allclose(found.upper - found.effect, 1.6448536 * found.std_error, rtol=1e-6)
+
+
+def test_effects_of_the_default_method_add_up_to_its_predictions(memory):
+    rows = example_rows()
+    model = memory.fit(rows, lambdas=[1, 5], cell_lambda=20)
+    total = model.summary.grand_mean
+    for term in ["a", "b", "c", "b:a", "a:c", "b:c", "a:b:c"]:
+        found = to_pandas(list_effects(model, term))
+        assert list(found) == [*sorted(term.split(":")), "effect", "weight"]
+        total += rows[ABC].merge(found, how="left").effect
+    assert_allclose(total, predict_here(model, rows))
+    with pytest.raises(HanovaError, match="--method reml"):
+        list_effects(model, "a", ASKED)
+    with pytest.raises(HanovaError, match="no term 'a:b'"):
+        list_effects(memory.fit(rows, max_order=1), "a:b")
