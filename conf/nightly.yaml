@@ -11,7 +11,7 @@ keep: 14                             # versions of the model
 
 # The checks. A run that fails one stops, and the published model stays as it is.
 min_rows: 1000
-max_rmse_ratio: 1.02  # the candidate's held-out RMSE over the published model's
+max_rmse_ratio: 1.02  # the candidate's held-out RMSE, or deviance, over the published model's
 
 # The first fit. Later nights update that model, with the options that it was fitted with.
 factors: [carrier, dest, month, hour]

@@ -74,7 +74,10 @@ def test_shown_output_must_be_whole_lines_in_order():
         "README.md",
         "docs/python.md",
         "docs/lme4.md",
-        pytest.param("docs/report.md", marks=pytest.mark.integration),
+        *(
+            pytest.param(f"docs/{name}.md", marks=pytest.mark.integration)
+            for name in ("report", "rates", "surveys")
+        ),
     ],
 )
 def test_examples(page, tmp_path, monkeypatch, request, hanova):
