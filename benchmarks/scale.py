@@ -11,7 +11,7 @@ import multiprocessing
 import sys
 import threading
 from collections import Counter
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 
 import numpy as np
@@ -24,7 +24,14 @@ from benchmarks.tables import with_response
 def cluster(driver: str, executor_megabytes: int):
     memory = {"spark.driver.memory": driver, "spark.executor.memory": f"{executor_megabytes}m"}
     master = f"local-cluster[2,1,{executor_megabytes}]"
-    return start_spark(master, **memory, **{"spark.locality.wait": "10min"})
+    return start_spark(master, **memory, **{"spark.locality.wait": "30s"})
+
+
+def children():
+    """This benchmark's own processes, each with its command and its resident bytes."""
+    for process in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):  # it has just ended
+            yield process, " ".join(process.cmdline()), process.memory_info().rss
 
 
 @contextmanager
@@ -33,13 +40,8 @@ def peaks(spark):
     most, done = Counter(), threading.Event()
 
     def sample() -> Counter:
-        now, this = Counter(), psutil.Process()
-        now["driver_python"] = this.memory_info().rss
-        for process in this.children(recursive=True):
-            try:
-                command, resident = " ".join(process.cmdline()), process.memory_info().rss
-            except psutil.Error:
-                continue
+        now = Counter(driver_python=psutil.Process().memory_info().rss)
+        for _, command, resident in children():
             kind = "driver_jvm" if "SparkSubmit" in command else "executor_python"
             now["executor_jvm" if "ExecutorBackend" in command else kind] += resident
         cached = spark.sparkContext._jsc.sc().getRDDStorageInfo()
@@ -118,8 +120,7 @@ def reml_coefficients() -> None:
     def kill_once(done: logging.LogRecord) -> None:
         print(done.getMessage(), file=sys.stderr, flush=True)
         if done.pass_name == "effects, pass 3" and not killed:
-            children = psutil.Process().children(recursive=True)
-            killed.append(next(p for p in children if "ExecutorBackend" in " ".join(p.cmdline())))
+            killed.append(next(p for p, command, _ in children() if "ExecutorBackend" in command))
             killed[0].kill()
 
     handler.emit = kill_once

@@ -76,6 +76,12 @@ def place(request):
     return Runner("memory", request.getfixturevalue("spark") if request.param == "spark" else None)
 
 
+@pytest.fixture(params=["local", pytest.param("spark", marks=pytest.mark.integration)])
+def slow_place(request):
+    """Both kinds too, but Spark only among the integration tests."""
+    return Runner("memory", request.getfixturevalue("spark") if request.param == "spark" else None)
+
+
 @pytest.fixture
 def hanova(capsys, request):
     """Run the command in this process. Returns its exit status, output and log."""

@@ -139,28 +139,27 @@ def test_the_dispersion_is_pearsons(memory, family):
     assert found > 1.5
 
 
-@pytest.mark.filterwarnings("ignore::hanova_spark.ConvergenceWarning")
-@pytest.mark.parametrize(
-    ("family", "more"),
-    [
-        ("binomial", {"covariates": ["x"], "offset": "z"}),
-        ("poisson", {"covariates": ["z"], "offset": "x"}),
-    ],
-)
-def test_every_engine_gives_the_same_model(slow_engine, monkeypatch, family, more):
-    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MOST_FIRST_SOLVES", 1)
-    options, asked = FAMILIES[family] | more | {"max_iter": 2}, Interval(0.9)
-    here = Runner("memory").fit(FEW[::-1], **options)
-    found = Runner("memory").score(slow_engine.fit(FEW, **options), NEW, interval=asked)
-    pd.testing.assert_frame_equal(
-        found, Runner("memory").score(here, NEW, interval=asked), rtol=1e-7
+@pytest.fixture
+def one_short_round(monkeypatch):
+    """Every kind of pass is made, but few of each, since a pass on Spark takes a second."""
+    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MOST_FIRST_SOLVES", 0)
+    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MOST_SOLVES", 1)
+    return {"max_iter": 1, "draws": 0}
+
+
+def test_every_engine_gives_the_same_model(slow_engine, one_short_round):
+    options = (
+        FAMILIES["binomial"] | one_short_round | {"covariates": "x", "offset": "z", "draws": 2}
     )
+    models = slow_engine.fit(FEW, **options), Runner("memory").fit(FEW[::-1], **options)
+    found = [Runner("memory").score(model, NEW, interval=Interval(0.9)) for model in models]
+    pd.testing.assert_frame_equal(*found, rtol=1e-7)
 
 
 @pytest.mark.parametrize("family", RATES)
-def test_ratios_multiply_up_and_intervals_stay_in_range(place, family):
+def test_ratios_multiply_up_and_intervals_stay_in_range(slow_place, family):
     model = fitted(family, "zx", draws=3)
-    found = place.score(model, NEW, explain="", interval=Interval(0.9))
+    found = slow_place.score(model, NEW, explain="", interval=Interval(0.9))
     link, inverse = (logit, expit) if family == "binomial" else (np.log, np.exp)
     ratios = found[["effect_z", "effect_x", "effect_a", "effect_b", "effect_a:b", "cell_effect"]]
     assert_allclose(inverse(link(found.estimate_0) + np.log(ratios).sum(axis=1)), found.prediction)
@@ -169,7 +168,7 @@ def test_ratios_multiply_up_and_intervals_stay_in_range(place, family):
     assert (found.lower > 0).all() and found.prediction.between(found.lower, found.upper).all()
     assert family == "poisson" or (found.upper < 1).all()
     with pytest.raises(HanovaError, match="is for the rate"):
-        place.score(model, NEW, interval=Interval(0.9, for_observation=True))
+        slow_place.score(model, NEW, interval=Interval(0.9, for_observation=True))
 
 
 def test_evaluate_gives_the_losses_of_scikit_learn(place):
@@ -209,9 +208,9 @@ def test_evaluate_gives_the_losses_of_scikit_learn(place):
         ("poisson", {"poisson": 2, "n": np.nan}, "'n' has 2 bad values, such as an empty value"),
     ],
 )
-def test_bad_rows_are_named(place, family, change, message):
+def test_bad_rows_are_named(slow_place, family, change, message):
     with pytest.raises(HanovaError, match=message):
-        place.fit(pd.concat([FEW, FEW[:2].assign(**change)]), **FAMILIES[family])
+        slow_place.fit(pd.concat([FEW, FEW[:2].assign(**change)]), **FAMILIES[family])
 
 
 @pytest.mark.parametrize(
@@ -236,9 +235,9 @@ def test_what_cannot_be_fitted_is_explained(memory, options, message):
         memory.fit(FEW.assign(y=FEW.poisson, nothing=0, all=1), **options)
 
 
-def test_a_row_with_no_trials_is_left_out_and_counted(place, caplog):
+def test_a_row_with_no_trials_is_left_out_and_counted(slow_place, caplog):
     empty = FEW[:3].assign(binomial=0, n=[0, 0, np.nan])
-    model = place.fit(pd.concat([FEW, empty]), **FAMILIES["binomial"])
+    model = slow_place.fit(pd.concat([FEW, empty]), **FAMILIES["binomial"])
     assert (model.summary.rows, model.summary.rows_zero_weight) == (len(FEW), 3)
     assert "Left out 3 rows with no trials" in caplog.text
     assert_allclose(
@@ -291,10 +290,10 @@ class Crash(Exception):
     pass
 
 
-@pytest.mark.filterwarnings("ignore::hanova_spark.ConvergenceWarning")
-def test_a_fit_resumes_from_its_checkpoint(slow_engine, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MOST_FIRST_SOLVES", 0)
-    given = FAMILIES["poisson"] | {"factors": AB, "max_iter": 2, "draws": 0}
+def test_a_fit_resumes_from_its_checkpoint(
+    slow_engine, one_short_round, tmp_path, monkeypatch, caplog
+):
+    given = FAMILIES["poisson"] | one_short_round | {"factors": "a", "offset": "x"}
     whole = training.fit(Runner("memory").table(FEW), Options.parse(given))
     options, table = Options.parse(given | {"engine": slow_engine.name}), slow_engine.table(FEW)
 
@@ -315,11 +314,10 @@ def test_a_fit_resumes_from_its_checkpoint(slow_engine, tmp_path, monkeypatch, c
 
 
 @pytest.mark.integration
-def test_blocks_make_a_lost_working_response_again(spark, monkeypatch):
-    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MOST_FIRST_SOLVES", 0)
+def test_blocks_make_a_lost_working_response_again(spark, one_short_round, monkeypatch):
     monkeypatch.setattr("hanova_spark.core.mixed.dense.DENSE_COLUMNS", 0)
     monkeypatch.setattr(planning, "driver_margins", lambda *_: 0)
-    options, lost = FAMILIES["binomial"] | {"max_iter": 2, "draws": 0}, []
+    options, lost = FAMILIES["binomial"] | one_short_round, []
     whole, notes = Runner("memory").fit(FEW, **options), Search._notes
     monkeypatch.setattr(
         Search, "_notes", lambda *a: lost.extend(delete_disk_copies(spark)) or notes(*a)

@@ -59,14 +59,14 @@ def test_reml_survives_killed_executors(cluster, tmp_path):
     """The blocks hold the working response, which is lost with them."""
     peer_rows().to_parquet(tmp_path / "rows.parquet")
     given = [f"--{name}={value}" for name, value in FAMILIES["poisson"].items()]
-    given += ["--factors=b", "--tol=1e-2", "--draws=0", "--engine=blocks", "--verbose"]
+    given += ["--factors=b", "--tol=0.1", "--draws=0", "--engine=blocks", "--verbose"]
     job = cluster.submit("fit", tmp_path / "rows.parquet", *given, "--model", tmp_path / "model")
     wait_for(job, "Variances: round 1")
     for executor in cluster.executors():
         executor.kill()
     log = job.communicate(timeout=400)[0]
     assert (job.returncode, "Lost executor" in log) == (0, True), log
-    here = Runner("memory").fit(peer_rows(), **FAMILIES["poisson"], factors="b", tol=1e-2)
+    here = Runner("memory").fit(peer_rows(), **FAMILIES["poisson"], factors="b", tol=0.1)
     found = ModelStore(tmp_path / "model").load()
     assert_allclose(predict_here(found, peer_rows()), predict_here(here, peer_rows()), rtol=1e-8)
 

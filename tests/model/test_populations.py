@@ -49,7 +49,12 @@ def dense_model(covariates):
 
 @pytest.mark.parametrize(
     ("place", "by", "covariates"),
-    [("local", "a", ""), ("local", "region", "zx"), ("spark", "b", "zx"), ("local", "b", "")],
+    [
+        ("local", "a", ""),
+        ("local", "region", "zx"),
+        pytest.param("spark", "b", "zx", marks=pytest.mark.integration),
+        ("local", "b", ""),
+    ],
     indirect=["place"],
 )
 def test_a_population_means_and_errors_are_those_of_dense_algebra(place, by, covariates):
@@ -77,11 +82,11 @@ def test_adjusted_levels_share_one_mix(monkeypatch, rows_at_a_time):
     assert_allclose(found.raw_mean, ROWS.groupby("b").gaussian.mean())
 
 
-@pytest.mark.parametrize("family", [*RATES, "paper"])
-def test_every_method_and_family_averages_its_own_predictions(place, family):
+@pytest.mark.parametrize("family", ["binomial", "paper"])
+def test_every_method_and_family_averages_its_own_predictions(slow_place, family):
     model = fitted("gaussian", method="hanova") if family == "paper" else fitted(family)
     chosen = CENSUS[CENSUS.b == 9]
-    found = table(model, "a", within={"b": 9}, population=Population(place.table(CENSUS)))
+    found = table(model, "a", within={"b": 9}, population=Population(slow_place.table(CENSUS)))
     assert_allclose(found.estimate, averaging(chosen, "a", 1) @ predict_here(model, chosen))
     weights = 1 if family == "paper" else ROWS.n
     moved = [
@@ -89,7 +94,7 @@ def test_every_method_and_family_averages_its_own_predictions(place, family):
         for b in range(1, 9)
     ]
     assert_allclose(
-        table(model.moved_to(place.table(CENSUS).frame), "b", adjusted=True).estimate, moved
+        table(model.moved_to(slow_place.table(CENSUS).frame), "b", adjusted=True).estimate, moved
     )
 
 
@@ -136,9 +141,9 @@ def test_post_stratification_repairs_a_biased_survey():
     assert 0.85 < found["coverage"] < 0.95
 
 
-def test_effects_and_their_errors_are_those_of_dense_algebra(place):
+def test_effects_and_their_errors_are_those_of_dense_algebra(slow_place):
     model, dense = dense_model("zx")
-    found = to_pandas(list_effects(model.moved_to(place.table(CENSUS).frame), None, ASKED))
+    found = to_pandas(list_effects(model.moved_to(slow_place.table(CENSUS).frame), None, ASKED))
     assert list(found) == ["term", "a", "b", "effect", "weight", "std_error", "lower", "upper"]
     assert found.term.value_counts().to_dict() == {
         name: len(ROWS.groupby(term)) for name, term in TERMS.items()

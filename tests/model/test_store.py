@@ -135,6 +135,7 @@ def test_saved_exact_errors_are_still_those_of_lme4(memory):
 )
 def test_a_model_of_an_older_format_takes_an_update(memory, name):
     old, rows = ModelStore(DATA / "models" / name).load(), example_rows()
+    rows = rows.assign(f=1)  # the model of format 3 has a frequency
     options, new = old.summary.options, rows[:50].assign(y=rows.y[:50] + 1)
     updated = update(old, memory.table(new), Batch("new"), options)
     refitted = fit(memory.table(pd.concat([rows, new])), options)

@@ -36,7 +36,8 @@ def _bernoulli_variance(p: Expr) -> Expr:
 
 
 def _averaged_logistic(m: Expr, variance: Expr) -> tuple[Expr, Expr]:
-    p = expit(m + variance**0.5 * _NODES)
+    # A variance of 0 must not give −0: see number() in frames/spark/compile.py.
+    p = expit(m + (variance**0.5 * _NODES + 0.0))
     return p @ _WEIGHTS, _bernoulli_variance(p) @ _WEIGHTS
 
 

@@ -15,6 +15,7 @@ from hanova_spark.frames.spark.session import collect_arrow, cores, task_bytes
 ONE_TASK_CELLS = 100_000  # below this, a second task costs more than it saves
 TASK_BLOCKS = 32
 BLOCKS_IN_HEAP = 100
+COPIES_IN_HEAP = 8
 MOST_SENT = 100_000  # numbers in a vector; beyond this, blocks are quicker to keep their own
 
 
@@ -25,12 +26,15 @@ def driver_margins(spark: SparkSession, plan: Plan) -> float:
 def plan_blocks(spark: SparkSession, plan: Plan, size: SizeEstimate) -> tuple[Packing, int]:
     """The packing, and the number of tasks."""
     # A block is one row to the JVM, which copies it several times and cannot spill a part of it.
-    room = size.cells * (30 + 8 * len(plan.terms)) + size.margins * 40 * plan.width
+    kept = size.margins * 40 * plan.width
+    room = size.cells * (30 + 8 * len(plan.terms)) + kept
     by_size = math.ceil(room / max(task_bytes(spark) / BLOCKS_IN_HEAP, 4 * 2**20))
     blocks, tasks = max(block_count(size.cells, plan.designs, plan.width), by_size), 1
     if blocks > 1 or size.cells > ONE_TASK_CELLS:
         slots = min(cores(spark), math.ceil(size.cells / ONE_TASK_CELLS * 2))
-        tasks = slots * math.ceil(blocks / TASK_BLOCKS / slots)
+        # To make a second copy of what a task keeps, Spark reads all of it into the heap.
+        needed = max(blocks / TASK_BLOCKS, kept / (task_bytes(spark) / COPIES_IN_HEAP))
+        tasks = slots * math.ceil(needed / slots)
         blocks = tasks * max(2, math.ceil(blocks / tasks))
     split = size.lead_levels_above(split_above(size.cells, blocks))
     factors = len(plan.labels)

@@ -101,11 +101,12 @@ class SqlEngine:
         return kept, [sums[total] for total in totals]
 
     def export(self, vectors: Sequence[Expr]) -> dict[str, Frame]:
-        columns = [name for vector in vectors for name in vector.detail.columns]
+        names = [name for vector in vectors for name in vector.detail.columns]
+        columns = [f"{name} AS value_{j}" for j, name in enumerate(names)]  # two may share a column
         table = vectors[0].detail.table.df
         if vectors[0].design is None:
-            return {"cells": SparkFrame(table.select("key", *columns))}
-        return {"margins": SparkFrame(table.select("key", "term", *columns))}
+            return {"cells": SparkFrame(table.selectExpr("key", *columns))}
+        return {"margins": SparkFrame(table.selectExpr("key", "term", *columns))}
 
     def restore(self, tables: Mapping[str, Frame], like: Sequence[Expr]) -> list[Expr]:
         names = [tuple(next(self._names) for _ in range(vector.width)) for vector in like]

@@ -37,7 +37,8 @@ def to_sql(expr: Expr, known: Mapping[Expr, Sequence[str]] | None = None) -> lis
 def number(value: float) -> str:
     if math.isnan(value):  # how NumPy says missing
         return "double(NULL)"
-    return f"({value!r}D)" if math.isfinite(value) else f"double('{value}')"
+    # Adding 0 turns −0 into 0. Spark 4.3 miscompiles terms that differ only in that sign.
+    return f"({value + 0.0!r}D)" if math.isfinite(value) else f"double('{value}')"
 
 
 def text(value: str) -> str:

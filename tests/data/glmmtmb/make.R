@@ -25,6 +25,8 @@ for (family in names(left)) for (covariates in list(NULL, "z", c("z", "x"))) {
     own <- function(parts) parts$cond
   }
   slopes <- own(coef(summary(model)))[covariates, 1:2, drop = FALSE]
+  # Under REML, glmmTMB takes the slopes at the joint mode with the effects, which shrinks them.
+  if (family != "gaussian") slopes[, 1] <- fixef(update(model, REML = FALSE))$cond[covariates]
   values <- c(
     setNames(sapply(own(VarCorr(model)), c), paste("variance", names(own(VarCorr(model))))),
     setNames(c(slopes), c(sprintf("estimate %s", covariates), sprintf("std_error %s", covariates))),
