@@ -109,6 +109,17 @@ def test_a_complete_table_of_rates_has_the_predictions_of_its_cells(memory, fami
     assert (found.lower > 0).all()
 
 
+def test_an_empty_cell_has_its_levels_covariate_and_the_mean_of_any_other(slow_place):
+    model = fitted("gaussian", "zx")
+    found = to_pandas(
+        tabulate(model.moved_to(slow_place.table(CENSUS).frame), AB, {}, complete=True)
+    )
+    empty = found[found.weight == 0]
+    z = ROWS.groupby("a").z.first()[empty.a.astype(int)].to_numpy()
+    assert len(empty) > 5
+    assert_allclose(empty.estimate, predict_here(model, empty[AB].assign(z=z, x=ROWS.x.mean())))
+
+
 def test_a_mix_that_is_too_large_is_sampled_with_a_warning(memory, caplog):
     rows = pd.DataFrame({"a": np.arange(4000) // 4, "b": np.arange(4000) % 3})
     model = memory.fit(rows.assign(y=rows.b + np.sin(rows.a) + np.cos(rows.index)), lambdas=[1])

@@ -96,19 +96,20 @@ def find_covariates(
     count = len(spec.covariates)
     centres, between = _between_cells(cells, count)
     within = np.zeros_like(between)
-    if spread is not None and components.within_df > 0:
+    if spread is not None:
         within, sizes = spread.products - between, spread.products.diagonal()
         # Where a covariate is constant within cells, only rounding error is left.
         error = ROUNDING * (sizes + abs(spread.means) * np.sqrt(abs(sizes) * spread.weight))
         varies = within.diagonal() > 100 * error
         within *= np.outer(varies, varies)
-    total = (between + within)[1:, 1:] / cells.total_weight
+    used = within * (components.within_df > 0)  # repeats that mislead about σ² are left out
+    total = (between + used)[1:, 1:] / cells.total_weight
     if not np.isfinite(total).all():
         raise HanovaError("The squares of a covariate overflow. Rescale the covariates.")
     whitening, notes = _whitened(total, centres, spec)
 
     to_scale = _with_response(whitening, 1 / components.scale.response)
-    scaled = to_scale.T @ within @ to_scale / components.scale.weight
+    scaled = to_scale.T @ used @ to_scale / components.scale.weight
     scaled[0, 0] = components.within_squares
     return Covariates(centres, whitening, within, scaled, notes)
 

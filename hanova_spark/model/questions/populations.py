@@ -14,6 +14,7 @@ from hanova_spark.core.errors import HanovaError, spelled
 from hanova_spark.core.expr import column, exp, labels_key, ln, uniform, where
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import covariate_faults, fault_tallies, outside, refuse_faults
+from hanova_spark.core.splitting import ROUNDING
 from hanova_spark.core.table import Table
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
@@ -72,10 +73,27 @@ def mix_of(model: Model, rows: Frame, labels: Sequence[str]) -> Frame:
     return rows.sum_by(labels, share=share, **sums).assign(**means).where(share)
 
 
+def with_level_numbers(model: Model, groups: Frame, labels: Sequence[str]) -> Frame:
+    """Add each covariate, or offset, that has one value for each level of one of these factors."""
+    cells, names = model.tables["cells"], list(model.summary.needed_numbers)
+    for own in labels:
+        if not (names := [name for name in names if name not in groups.columns]):
+            break
+        sums = cells.sum_by([own], count=1.0, **{f"sum_{name}": column(name) for name in names})
+        means = {name: column(f"sum_{name}") / column("count") for name in names}
+        differing = {name: abs(column(name) - v) > ROUNDING * abs(v) for name, v in means.items()}
+        counts = cells.join(sums, [own]).totals(**differing)
+        if fixed := {name: mean for name, mean in means.items() if not counts[name]}:
+            joined = groups.join(sums.assign(**fixed).select(own, *fixed), [own])
+            groups = joined.select(*groups.columns, *fixed)
+    return groups
+
+
 def means_under_mix(
     model: Model, groups: Frame, mix: Frame, keys: Sequence[str], with_errors: bool, max_rows: int
 ) -> Frame:
-    """Each group's mean, were its other labels and its numbers those of the mix."""
+    """Each group's mean, were its other labels and numbers those of the mix."""
+    mix = mix.select(*(name for name in mix.columns if name not in groups.columns))
     count, sizes = groups.totals(count=1.0)["count"], mix.totals(count=1.0, weight=share)
     most = max_rows // max(count, 1)
     if sizes["count"] > most:

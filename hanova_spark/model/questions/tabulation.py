@@ -18,7 +18,12 @@ from hanova_spark.core.terms import MAX_GRID_ROWS, label_column
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import intervals, lookup
 from hanova_spark.model.questions.empty_margins import expected_means
-from hanova_spark.model.questions.populations import Population, means_under_mix, mix_of
+from hanova_spark.model.questions.populations import (
+    Population,
+    means_under_mix,
+    mix_of,
+    with_level_numbers,
+)
 from hanova_spark.model.questions.weighted_means import means_of_cells, means_of_rows, share
 
 SUGGESTED_FROM = 5_000  # levels fetched to find those near a mistyped one
@@ -98,6 +103,10 @@ class _Question:
         return [f for f, own in enumerate(labels) if own in self.keys or f in self.fixed]
 
     @property
+    def labels(self) -> list[str]:
+        return list(map(label_column, self.named))
+
+    @property
     def cells(self) -> Frame:
         return self.chosen(lookup.own_cells(self.model)).assign(share=n)
 
@@ -149,27 +158,25 @@ class _Question:
         empty = (
             self._grid().join(means.select(*keys, "estimate"), keys).where(estimate.is_missing())
         )
+        empty = with_level_numbers(model, empty.select(*self.labels), self.labels)
         everything = model.tables["cells"].assign(share=n)
         return means.union(self._under_mix(empty, everything).select(*keys, *results))
 
     def adjusted(self, rows: Frame) -> Frame:
         """Every group under the mix of the other factors that these rows have."""
-        grouping = list(map(label_column, self.named))
         if not set(self.keys) <= set(self.model.summary.options.factors.labels):
             raise HanovaError(
                 "--adjusted compares the levels of the model's factors. Name those in --by."
             )
-        return self._under_mix(
-            self._grid() if self.complete else rows.sum_by(grouping, share=share), rows
-        )
+        groups = self._grid() if self.complete else rows.sum_by(self.labels, share=share)
+        return self._under_mix(groups.select(*self.labels), rows)
 
     def _under_mix(self, groups: Frame, rows: Frame) -> Frame:
-        model, named = self.model, list(map(label_column, self.named))
-        others = [own for own in model.summary.options.factors.labels if own not in named]
-        mix, with_errors = mix_of(model, rows, others), self.interval is not None
-        return means_under_mix(
-            model, groups.select(*named), mix, self.keys, with_errors, self.max_rows
-        )
+        others = [
+            own for own in self.model.summary.options.factors.labels if own not in self.labels
+        ]
+        mix, with_errors = mix_of(self.model, rows, others), self.interval is not None
+        return means_under_mix(self.model, groups, mix, self.keys, with_errors, self.max_rows)
 
     def _grid(self) -> Frame:
         """Every combination of the known levels of the named factors."""
