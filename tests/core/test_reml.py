@@ -203,7 +203,7 @@ def test_unbalanced_tables_equal_lme4_whatever_the_seed(memory, name):
 
 
 def one_narrow_round(monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_ROUNDS", 1)
+    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MAX_ROUNDS", 1)
     monkeypatch.setattr(fitting, "SIMULATIONS", (0, 3, 3))
     return {"method": "reml", "terms": "a,b", "draws": 3, "seed": 7}
 

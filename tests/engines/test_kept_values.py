@@ -42,7 +42,7 @@ def lose_disks_at(iterations, spark, monkeypatch):
 
 
 def test_reml_takes_the_same_steps_as_in_memory_though_the_disks_are_lost(spark, monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_ROUNDS", 1)
+    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MAX_ROUNDS", 1)
     monkeypatch.setattr(fitting, "SIMULATIONS", (0, 2, 2))
     # Stopped early, so that any unequal step shows.
     options = {"method": "reml", "terms": "a,b,a:b,a:c", "draws": 2, "max_iter": 2, "tol": 0.99}
@@ -60,7 +60,7 @@ def test_reml_takes_the_same_steps_as_in_memory_though_the_disks_are_lost(spark,
 
 @pytest.mark.integration
 def test_reml_ends_at_the_dense_predictions(spark, monkeypatch):
-    monkeypatch.setattr(fitting, "MAX_ROUNDS", 1)
+    monkeypatch.setattr("hanova_spark.core.mixed.rounds.MAX_ROUNDS", 1)
     monkeypatch.setattr(fitting, "SIMULATIONS", (0, 2, 2))
     rows, everything = skewed_rows(), grid((10, 4, 3))
     model = Runner("blocks", spark).fit(rows, method="reml", terms="a,b,a:b", draws=0, tol=1e-12)

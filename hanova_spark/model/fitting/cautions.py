@@ -26,8 +26,8 @@ def of_ids(fitted: Fit, summary: Summary) -> list[str]:
         return []
     return [
         f"The factor {name!r} has {counted(levels, 'level')} in {counted(summary.rows, 'row')}, so "
-        "its effects can hardly be told from noise. If it is an id, leave it out. If it is a "
-        "continuous number, give it with --covariates instead, or cut it into bins."
+        "its effects can hardly be told from noise. If it is an id or a continuous number, leave "
+        "it out or cut it into bins. To fit a slope for a number, give it with --covariates."
         for name, levels in summary.factor_levels.items()
         if levels >= LEAST_ID_LEVELS and levels > rows / 2
     ]
