@@ -16,7 +16,15 @@ import numpy as np
 import psutil
 from scipy.optimize import nnls
 
-from benchmarks.harness import MILLION, fit, on_disk, record, spark_ui, speed_path, start_spark
+from benchmarks.harness import (
+    MILLION,
+    fit,
+    on_disk,
+    record,
+    spark_ui,
+    speed_path,
+    start_spark,
+)
 from benchmarks.tables import with_response
 from hanova_spark.core import passes
 from hanova_spark.core.expr import find
@@ -219,13 +227,13 @@ def main() -> None:
         for path in (speed_path(2), speed_path(4), wide_path())
         for options in METHODS.values()
     ]
-    by_tasks = [with_tasks(spark, tasks) for tasks in (2, 40, 400)]
+    by_tasks = [with_tasks(spark, tasks) for tasks in TASKS]
     model = fit_model([*runs, *by_tasks[:2]])
     driver = [np.median([own.driver_seconds for own in run.passes]) for run in by_tasks]
     per_task = float(driver[2] - driver[0]) / (by_tasks[2].tasks - by_tasks[0].tasks)
     resident = psutil.Process().memory_info().rss / 2**20
     record("cost-model", **model, driver_seconds=driver, per_task=per_task, driver_python=resident)
-    check("400-tasks", model, by_tasks[2])
+    check("many-tasks", model, by_tasks[2])
 
     for method, options in METHODS.items():
         whole = measure(spark, speed_path(10), 2, **options)

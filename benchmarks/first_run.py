@@ -131,8 +131,13 @@ def many_cells() -> None:
     compare("many-cells", fit_cells(speed_path(10)), scipy_seconds())
 
 
+@cache
+def gaussian_reml() -> Run:
+    return fit_cells(speed_path(10), method="reml")
+
+
 def many_cells_reml() -> None:
-    compare("many-cells-reml", fit_cells(speed_path(10), method="reml"), scipy_seconds())
+    compare("many-cells-reml", gaussian_reml(), scipy_seconds())
 
 
 def _in_memory(path: str, options: dict) -> Run:

@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from scipy.special import expit
 
 from benchmarks import rate_coverage
-from benchmarks.first_run import fit_cells
+from benchmarks.first_run import fit_cells, gaussian_reml
 from benchmarks.harness import HERE, QUICK, on_disk, record, run_cases, speed_path, timed
 from benchmarks.rate_tables import RateTable, chem97_error, rate_tables
 
@@ -71,7 +71,7 @@ def _with_covariates() -> pa.Table:
 
 def ten_million() -> None:
     """Each is the first fit of a new application, with its draws, to a saved model."""
-    gaussian = fit_cells(speed_path(10), method="reml", engine="blocks").seconds
+    gaussian = gaussian_reml().seconds
     for name, (make, params) in {
         "binomial": (_with_counts, {"family": "binomial", "trialsCol": "n", "weightCol": None}),
         "covariates": (_with_covariates, {"covariateCols": COVARIATES}),

@@ -118,7 +118,6 @@ def reml_coefficients() -> None:
     spark, killed, handler = cluster("2g", 3072), [], logging.Handler()
 
     def kill_once(done: logging.LogRecord) -> None:
-        print(done.getMessage(), file=sys.stderr, flush=True)
         if done.pass_name == "effects, pass 3" and not killed:
             killed.append(next(p for p, command, _ in children() if "ExecutorBackend" in command))
             killed[0].kill()
