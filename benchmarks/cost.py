@@ -34,6 +34,7 @@ from hanova_spark.engines.blocks.engine import BlocksEngine
 ESTIMATED = {"lambdas": "auto", "cell_lambda": "auto", "engine": "blocks"}
 METHODS = {"hanova": ESTIMATED, "reml": ESTIMATED | {"method": "reml"}}
 SHORT = {"max_iter": 3}
+TASKS = (2, 4, 8) if QUICK else (2, 40, 400)
 BILLION, EXECUTORS, CORES_EACH = 10**9, 50, 4
 
 
