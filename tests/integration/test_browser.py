@@ -84,7 +84,7 @@ def test_the_flights_report_draws_and_fits_the_screen(browser, flights, width):
     marks = browser.execute_script(MARKS)
     assert len(marks) == 16
     assert all(marks.values())
-    assert marks["levels:month"] == 2 * 12
+    assert marks["levels:month"] == 3 * 12  # raw, estimated and adjusted
     assert marks["shrinkage"] > 1500
     assert browser.execute_script("return document.documentElement.scrollWidth") == width
     assert browser.execute_script(CUT_OFF) == []
