@@ -18,6 +18,7 @@ from scipy.optimize import nnls
 
 from benchmarks.harness import (
     MILLION,
+    QUICK,
     fit,
     on_disk,
     record,
