@@ -1,4 +1,4 @@
-"""REML beside lme4, GPBoost and LightGBM; its coverage; and its cost on ten million cells."""
+"""REML beside lme4, GPBoost and LightGBM, and the coverage of its intervals."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.coverage import coverage
-from benchmarks.harness import HERE, QUICK, fit, record, run_cases, speed_path, timed
+from benchmarks.harness import HERE, QUICK, record, run_cases, timed
 from benchmarks.public_tables import PublicTable, public_tables
-from benchmarks.speed import given_penalties, spark
 from hanova_spark.sklearn import HanovaRegressor
 
 TIME_LIMIT = 10 if QUICK else 90
@@ -100,19 +99,5 @@ def intervals() -> None:
         record(f"coverage-{name}", **coverage(range(5 if QUICK else 100), **options))
 
 
-def ten_million() -> None:
-    given, estimated = given_penalties().seconds, {"lambdas": "auto", "cell_lambda": "auto"}
-    run = fit(speed_path(10), spark(), engine="blocks", method="reml", **estimated)
-    sds = {each.name: each.sd for each in run.model.summary.components}
-    record(
-        "reml-10",
-        **run.figures(),
-        rounds=run.model.summary.reml.moves,
-        given=given,
-        over_given=run.seconds / given,
-        sds=sds,
-    )
-
-
 if __name__ == "__main__":
-    run_cases(peers, intervals, ten_million)
+    run_cases(peers, intervals)

@@ -75,9 +75,6 @@ def ten_million() -> None:
     report("blocks", blocks)
     plain = plain_backfitting(path)
     record("plain-10", **plain, over_blocks=plain["seconds"] / blocks.seconds)
-    estimated = {"lambdas": "auto", "cell_lambda": "auto", "noise_variance": 1}
-    automatic = fit(path, spark(), engine="blocks", **estimated)
-    record("automatic", **automatic.figures(), over_given=automatic.seconds / blocks.seconds)
 
 
 def twice(work) -> list[float]:
