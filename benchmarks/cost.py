@@ -1,7 +1,7 @@
 """A cost model of the blocks engine, fitted to its named passes on separate executors.
 
-It is fitted to short fits of small tables. Then it must predict whole fits of a larger table, and
-fits on one executor in place of two. Last, it sizes a billion cells.
+It is fitted to fits of small tables. Then it must predict fits of a larger table, and fits on one
+executor in place of two. Last, it sizes a billion cells.
 """
 
 from __future__ import annotations
@@ -34,7 +34,7 @@ from hanova_spark.engines.blocks.engine import BlocksEngine
 
 ESTIMATED = {"lambdas": "auto", "cell_lambda": "auto", "engine": "blocks"}
 METHODS = {"hanova": ESTIMATED, "reml": ESTIMATED | {"method": "reml"}}
-SHORT = {"max_iter": 3}
+SHORT = {"max_iter": 8}
 TASKS = (2, 4, 8) if QUICK else (2, 40, 400)
 BILLION, EXECUTORS, CORES_EACH = 10**9, 50, 4
 
@@ -211,7 +211,11 @@ def wide_path() -> str:
 def cluster(executors: int):
     settings = {"spark.executor.memory": "4g", "spark.driver.memory": "2g"}
     settings |= {"spark.ui.enabled": "true", "spark.ui.retainedStages": "5000"}
-    return start_spark(f"local-cluster[{executors},1,4096]", **settings)
+    spark = start_spark(f"local-cluster[{executors},1,4096]", **settings)
+    # The JVMs speed up over their first hundreds of queries, which would pass for a cost of size.
+    for options in METHODS.values():
+        fit(speed_path(1), spark, **options, **SHORT)
+    return spark
 
 
 def with_tasks(spark, tasks: int) -> Run:
@@ -224,9 +228,10 @@ def with_tasks(spark, tasks: int) -> Run:
 
 def main() -> None:
     spark = cluster(2)
+    tables = {speed_path(4): {}, wide_path(): SHORT, speed_path(1): {}}
     runs = [
-        measure(spark, path, 2, **options, **SHORT)
-        for path in (speed_path(2), speed_path(4), wide_path())
+        measure(spark, path, 2, **options, **limit)
+        for path, limit in tables.items()
         for options in METHODS.values()
     ]
     by_tasks = [with_tasks(spark, tasks) for tasks in TASKS]
@@ -249,7 +254,7 @@ def main() -> None:
 
     spark = cluster(1)
     for method, options in METHODS.items():
-        check(f"one-executor-{method}", model, measure(spark, speed_path(4), 1, **options, **SHORT))
+        check(f"one-executor-{method}", model, measure(spark, speed_path(4), 1, **options))
     spark.stop()
 
 
