@@ -7,7 +7,9 @@ of the slopes. For rates and counts, all of this is on the link scale.
 
 from __future__ import annotations
 
+import logging
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from hanova_spark.core.cells import n
@@ -16,11 +18,13 @@ from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column, where
 from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.options.prediction import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.protocol import Frame, Lookup
-from hanova_spark.core.terms import covariate_column
+from hanova_spark.core.terms import Term, covariate_column
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.lookup import Parts
 from hanova_spark.model.summary.mixed import MixedSummary
+
+log = logging.getLogger(__name__)
 
 COLUMNS = ("std_error", "lower", "upper")
 VARIANCES = ("drawn_variance", "exact_variance")
@@ -72,6 +76,21 @@ def require_draws(model: Model) -> RemlRecord:
         why = "one cell" if model.summary.cells == 1 else "no draws. Fit it without --draws 0"
         raise HanovaError(f"The model gives no intervals: it has {why}.")
     return model.summary.reml
+
+
+def warn_of_zero_variances(model: Model, factors: Iterable[int]) -> None:
+    """Intervals treat the variances as known, which misleads most where one is estimated as 0."""
+    summary = model.summary
+    by_term = require_draws(model).by_term(summary.options.spec)
+    for factor in factors:
+        term = Term([factor])
+        # A factor with a level for each cell has given its variance to the cell term.
+        if by_term.get(term) == 0 and 1 < summary.margins[term] < summary.cells:
+            log.warning(
+                "The variance of %r was estimated as 0, so the intervals assume that its levels "
+                "have no effects. If they have small ones, the intervals are too narrow.",
+                summary.options.factors.sorted[factor],
+            )
 
 
 def intercept_errors(record: RemlRecord) -> dict[str, float]:

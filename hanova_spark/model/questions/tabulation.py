@@ -126,7 +126,7 @@ class _Question:
         for factor, value in () if has_population else self.fixed.items():
             _check_known(model, factor, value)
         if interval is not None:
-            intervals.require_draws(model)
+            intervals.warn_of_zero_variances(model, self.named)
         if interval is None or not interval.for_observation:
             return
         if has_population or adjusted or not model.summary.options.spec.is_sum_of_effects:
