@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -113,10 +114,9 @@ def sql() -> None:
 def start_up() -> None:
     def best(*arguments: str) -> float:
         command = [sys.executable, *arguments]
-        return min(
-            timed(lambda: subprocess.run(command, check=True, capture_output=True))[0]
-            for _ in range(5)
-        )
+        # An installed package has its bytecode, so the first run may write it.
+        given = {"env": os.environ | {"PYTHONDONTWRITEBYTECODE": ""}, "capture_output": True}
+        return min(timed(lambda: subprocess.run(command, check=True, **given))[0] for _ in range(5))
 
     rows = str(HERE.parent / "tests" / "data" / "example" / "rows.csv")
     with tempfile.TemporaryDirectory() as model:
