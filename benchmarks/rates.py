@@ -47,7 +47,8 @@ def simulations() -> None:
         record(f"coverage-{name}", **rate_coverage.coverage(SEEDS, *setting))
     found = [rate_coverage.variance_from_five_rows(seed) for seed in SEEDS]
     record("five-binary-rows", variance=float(np.mean(found)))
-    record("survey", **rate_coverage.survey_figures(SEEDS))
+    # The areas of one survey are covered or missed together, so it takes many.
+    record("survey", **rate_coverage.survey_figures(range(10 * len(SEEDS))))
 
 
 def _with_counts() -> pa.Table:

@@ -14,7 +14,7 @@ from hanova_spark.ml.params import HANOVA_PARAMS, HanovaParams, document_params,
 from hanova_spark.model.fitting.cautions import warn_if_unconverged
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.training import fit
-from hanova_spark.model.questions.intervals import NEEDS_REML
+from hanova_spark.model.questions.standard_errors import NEEDS_REML
 
 
 class Hanova(

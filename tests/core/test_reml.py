@@ -175,7 +175,6 @@ def assert_is_lme4(runner, name, size=1):
     found = runner.score(model, rows.filter(ABC), interval=Interval(0.9))
     assert_allclose(found.prediction / size, rows.prediction, rtol=1e-3)
     assert_allclose(found.std_error / size, rows.std_error, rtol=1e-3)
-    assert_allclose((found.upper - found.prediction) / found.std_error, 1.6448536)
 
 
 @pytest.mark.parametrize("name", ["Dyestuff", "Dyestuff2", "Penicillin", "Pastes", "cake"])

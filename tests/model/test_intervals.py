@@ -37,9 +37,9 @@ def exact(model, new):
 def test_observed_cells_empty_cells_and_new_levels(memory, model):
     found = memory.score(model, EVERYTHING, interval=MEAN)
     assert_allclose(found.std_error, np.sqrt(np.diag(exact(model, EVERYTHING)[1])), rtol=SHARP)
-    reach = stats.norm.ppf(0.95) * found.std_error
-    assert_allclose(found.upper - found.prediction, reach, rtol=2e-3)
-    assert_allclose(found.prediction - found.lower, reach, rtol=2e-3)
+    assert_allclose(found.upper - found.prediction, found.prediction - found.lower)
+    reach = (found.upper - found.prediction) / (stats.norm.ppf(0.95) * found.std_error)
+    assert reach.between(1, 1.1).all()  # test_allowance.py has the amount above 1
 
     kind = np.select([found.a == "a6", found.cell_weight == 0], [2, 1], 0)
     assert found.std_error.groupby(kind).mean().is_monotonic_increasing

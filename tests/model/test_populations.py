@@ -147,9 +147,9 @@ def test_a_bad_population_is_explained(memory, rows, message):
 
 @pytest.mark.integration
 def test_post_stratification_repairs_a_biased_survey():
-    found = rate_coverage.survey_figures(range(12))
+    found = rate_coverage.survey_figures(range(40))
     assert found["rmse_estimate"] < found["rmse_raw_mean"] / 2
-    assert 0.85 < found["coverage"] < 0.95
+    assert 0.87 < found["coverage"] < 0.93
 
 
 def test_a_table_warns_if_its_intervals_rest_on_a_variance_of_zero(memory, caplog):
@@ -176,7 +176,6 @@ def test_effects_and_their_errors_are_those_of_dense_algebra(slow_place):
     chosen = np.eye(len(dense.solution))[[3 + dense.margins.index(each) for each in margins]]
     assert_allclose([found.effect, found.std_error], dense.answer(chosen), rtol=1e-6)
     assert_allclose(found.weight, dense.design(ROWS).sum(axis=0) @ chosen.T)
-    assert_allclose(found.upper - found.effect, 1.6448536 * found.std_error, rtol=1e-6)
 
 
 def test_effects_of_the_default_method_add_up_to_its_predictions(memory):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from hanova_spark.core.covariate_sums import Spread
 from hanova_spark.core.designs import factor_design
 from hanova_spark.core.errors import spelled
 from hanova_spark.core.expr import Expr
+from hanova_spark.core.mixed.allowance import UncertainVariance, allowances, uncertain_variances
 from hanova_spark.core.mixed.components import Components, components_on_link_scale, find_components
 from hanova_spark.core.mixed.covariates import Covariates, Estimates, find_covariates
 from hanova_spark.core.mixed.equations import Mixed, Solver
@@ -20,7 +22,7 @@ from hanova_spark.core.mixed.errors import drawn_errors, exact_errors, exact_wid
 from hanova_spark.core.mixed.families import FAMILIES
 from hanova_spark.core.mixed.information import PROBES
 from hanova_spark.core.mixed.moments import IllConditioned
-from hanova_spark.core.mixed.record import RemlRecord, SlopeRecord
+from hanova_spark.core.mixed.record import OWN_ALLOWANCE, RemlRecord, SlopeRecord, allowance_column
 from hanova_spark.core.mixed.rounds import ROUNDS, Search
 from hanova_spark.core.mixed.variances import ByComponent, joint_design
 from hanova_spark.core.mixed.working import GaussianTable, Linearised, WorkingTable
@@ -105,6 +107,9 @@ class MixedMethod:
         )
         errors, mean_errors = _kept(model, (unit * some for some in drawn))
         slopes, slope_errors = _slopes(model, covariates, estimates, unit)
+        traces = found.traces if draws else None
+        uncertain = uncertain_variances(model, components, traces, spec) if traces else []
+        allowed = _allowances(model, estimates, uncertain, width, unit, spec.factors.cell_term)
 
         variances = components.scale.scaled(found.variances, power=-1)
         *terms, cell = (variances.terms if spec.splits_cells else variances.flat[:-1]).tolist()
@@ -119,9 +124,13 @@ class MixedMethod:
             float(intercept[0]) if spec.family in FAMILIES else None,
             slopes,
             spec.splits_cells,
+            allowed.of_mean,
         )
         of_cells, of_margins = map(dict, table.results(model, estimates))
         of_margins |= dict(zip(record.error_columns, errors, strict=True)) | slope_errors
+        of_cells, of_margins = of_cells | allowed.of_cells, of_margins | allowed.of_margins
+        if spec.is_sum_of_effects:  # then it equals the estimate
+            del of_cells["predictor"]
         for note in (notes := (*components.notes, *covariates.notes, *found.notes)):
             log.warning(spelled(note))
         margins = {spec.model_terms[-1]: cells.count} | count_margins(cells, [Z])
@@ -184,3 +193,30 @@ def _slopes(
         covariates.within.tolist(),
     )
     return record, dict(zip(record.error_columns, columns, strict=True))
+
+
+class _Allowances(NamedTuple):
+    of_mean: dict[str, float]
+    of_margins: dict[str, Expr]
+    of_cells: dict[str, Expr]
+
+
+def _allowances(
+    model: Mixed,
+    estimates: Estimates,
+    uncertain: list[UncertainVariance],
+    width: int,
+    unit: float,
+    cell_term: Term,
+) -> _Allowances:
+    found, ids = (
+        list(allowances(model, estimates, uncertain, width)),
+        [u.term.id for u in uncertain],
+    )
+    columns, of_mean = _kept(model, (unit * missed for missed, _ in found))
+    own = [unit * s.take([s.width - 1]) for _, s in found]
+    return _Allowances(
+        dict(zip(map(str, ids), of_mean, strict=True)),
+        dict(zip(map(allowance_column, ids), columns, strict=True)),
+        {OWN_ALLOWANCE: own[-1]} if cell_term.id in ids else {},
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,12 @@ import numpy as np
 from hanova_spark.core.mixed.variances import ByComponent, random_terms
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.terms import Term
+
+OWN_ALLOWANCE = "own_allowance"  # a column of the cells, where they are one factor's levels
+
+
+def allowance_column(term_id: int | str) -> str:
+    return f"allowance_{term_id}"
 
 
 @dataclass(frozen=True)
@@ -45,6 +51,8 @@ class RemlRecord:
     intercept: float | None = None  # μ on the link scale, for rates and counts
     slopes: SlopeRecord | None = None
     split_cells: bool = False  # the fit needed more than the cell table: see core/splitting.py
+    # By term's id, what the error of its variance does to the intercept: see allowance.py.
+    allowances: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> RemlRecord:
@@ -62,3 +70,8 @@ class RemlRecord:
     def error_columns(self) -> list[str]:
         """The columns of the table of effects that hold the draws."""
         return [f"error_{draw}" for draw in range(len(self.mean_errors))]
+
+    @property
+    def allowance_columns(self) -> list[str]:
+        """Those that hold what the errors of the variances do to the effects."""
+        return list(map(allowance_column, self.allowances))

@@ -44,6 +44,7 @@ class Outcome:
     variances: ByComponent
     table: WorkingTable
     estimates: Estimates | None  # of the last round
+    traces: ByComponent | None  # likewise
     rounds: Convergence
     notes: list[str]
 
@@ -89,7 +90,8 @@ class Search:
 
         rounds = Convergence(ROUNDS, distance <= goal, tuple(distances))
         notes = self._notes(variances, scoring)
-        return Outcome(table.with_noise(variances), table, estimates, rounds, notes)
+        traces = moments.expected if moments else None
+        return Outcome(table.with_noise(variances), table, estimates, traces, rounds, notes)
 
     def _followed(
         self,

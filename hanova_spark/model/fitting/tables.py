@@ -37,8 +37,10 @@ def fitted_tables(fit: Fit, level_weights: Expr, roles: Roles, spec: ModelSpec) 
 
 def _cells(fit: Fit, spec: ModelSpec) -> Frame:
     columns = {"effect": fit.cell_effect, "estimate": fit.estimate}
-    if not spec.is_sum_of_effects:
-        columns |= fit.cell_columns if isinstance(fit, MixedFit) else {"predictor": fit.estimate}
+    if isinstance(fit, MixedFit):
+        columns |= fit.cell_columns
+    elif not spec.is_sum_of_effects:
+        columns["predictor"] = fit.estimate
     cells = fit.cells.engine.cell_table(**columns)
     if not spec.splits_cells:
         return cells

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import pyarrow as pa
 
 from hanova_spark.core.cells import n
 from hanova_spark.core.errors import HanovaError, suggest
-from hanova_spark.core.expr import add_up, column
+from hanova_spark.core.expr import column
+from hanova_spark.core.mixed.record import allowance_column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
 from hanova_spark.core.terms import Term, named_terms
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals, lookup
+from hanova_spark.model.questions import intervals, lookup, standard_errors
+from hanova_spark.model.questions.standard_errors import ErrorVariance
 
 
 def list_effects(
@@ -21,7 +25,7 @@ def list_effects(
     """One term's effects or, with no name, those of all, after a column that names the term."""
     summary, factors = model.summary, model.summary.options.factors
     if interval is not None:
-        intervals.require_draws(model)
+        standard_errors.require_draws(model)
     terms = _terms(model, name)
     first, *others = (_of_term(model, term).assign(place=i) for i, term in enumerate(terms))
     rows, columns = first.union(*others), []
@@ -69,7 +73,7 @@ def _terms(model: Model, name: str | None) -> list[Term]:
 def _of_term(model: Model, term: Term) -> Frame:
     """The term's labels, ``effect``, weight ``n`` and, if the model has errors, their variances."""
     summary, labels = model.summary, term.labels
-    results = ["effect", "n", *(intervals.VARIANCES if summary.has_intervals else ())]
+    results = ["effect", "n", *(standard_errors.VARIANCES if summary.has_intervals else ())]
     if term not in summary.fitted_terms:
         return _of_cells(model).select(*labels, *results)
     weights = (
@@ -77,12 +81,10 @@ def _of_term(model: Model, term: Term) -> Frame:
     )
     if not summary.has_intervals:
         return model.effects(term).join(weights, labels)
-    record = intervals.require_draws(model)
-    rows = model.effects(term, *intervals.intercept_errors(record))
-    of_slopes = add_up(
-        [column(own) ** 2 for own in (record.slopes.error_columns if record.slopes else ())]
-    )
-    rows = rows.assign(**intervals.variances(intervals.mean_square(record), of_slopes))
+    record = standard_errors.require_draws(model)
+    rows = model.effects(term, *standard_errors.intercept_errors(record))
+    of_slopes = [column(own) ** 2 for own in (record.slopes.error_columns if record.slopes else ())]
+    rows = rows.assign(**ErrorVariance.of_effects(record).plus(*of_slopes).columns)
     return rows.join(weights, labels).select(*labels, *results)
 
 
@@ -90,8 +92,11 @@ def _of_cells(model: Model) -> Frame:
     """As far as a cell trusts its own rows, its effect makes up for the errors of the others."""
     if not model.summary.has_intervals:
         return model.tables["cells"]
-    record, kept = intervals.require_draws(model), intervals.cell_reliance(model)
-    others = add_up([error**2 for error in intervals.slope_errors(model, 1.0)])
-    drawn, exact = (1 - kept) ** 2 * intervals.mean_square(record), (1 - kept) ** 2 * others
-    cells = intervals.with_errors(model, lookup.own_cells(model))
-    return cells.assign(**intervals.variances(drawn, exact + kept * record.cell_variance))
+    record, kept = standard_errors.require_draws(model), standard_errors.cell_reliance(model)
+    of_slopes = [error**2 for error in standard_errors.slope_errors(model, 1.0)]
+    others = ErrorVariance.of_effects(record).plus(*of_slopes)
+    error = others.times((1 - kept) ** 2).plus(kept * record.cell_variance)
+    if standard_errors.has_own_allowances(model):
+        whole = column(allowance_column(model.summary.options.factors.cell_term.id))
+        error = replace(error, allowance=(standard_errors.own_allowance - (1 - kept) * whole) ** 2)
+    return standard_errors.with_errors(model, lookup.own_cells(model)).assign(**error.columns)

@@ -9,7 +9,8 @@ from hanova_spark.core.expr import Expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals
+from hanova_spark.model.questions import intervals, standard_errors
+from hanova_spark.model.questions.standard_errors import ErrorVariance
 
 
 def expected_means(
@@ -22,8 +23,8 @@ def expected_means(
     """
     summary, cells = model.summary, model.tables["cells"]
     total = model.levels(0).totals(n=n)["n"]
-    record = intervals.require_draws(model) if interval else None
-    errors = dict(zip(record.error_columns, record.mean_errors, strict=True)) if record else {}
+    record = standard_errors.require_draws(model) if interval else None
+    errors = standard_errors.effect_errors(record) if record else {}
     starts = {"effect": summary.grand_mean, **errors}
     grid = grid.assign(**{f"all_{name}": start for name, start in starts.items()}, unseen=0.0)
 
@@ -56,5 +57,5 @@ def expected_means(
         exact = column("unseen") + record.cell_variance * concentration(others)
         if interval.for_observation:
             exact = exact + intervals.observation_variance(model)
-        results |= intervals.variances(intervals.mean_square(record, "all_"), exact)
+        results |= ErrorVariance.of_effects(record, "all_").plus(exact).columns
     return grid, results

@@ -16,7 +16,7 @@ from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
 from hanova_spark.core.terms import MAX_GRID_ROWS, label_column
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals, lookup
+from hanova_spark.model.questions import intervals, lookup, standard_errors
 from hanova_spark.model.questions.empty_margins import expected_means
 from hanova_spark.model.questions.populations import (
     Population,
@@ -88,7 +88,7 @@ def tabulate(
 
 @dataclass(frozen=True)
 class _Question:
-    """Each answer has the keys, the ``estimate``, and perhaps the columns of ``variances``."""
+    """Each answer has the keys, the ``estimate``, and perhaps those of an ``ErrorVariance``."""
 
     model: Model
     keys: Sequence[str]
@@ -126,6 +126,7 @@ class _Question:
         for factor, value in () if has_population else self.fixed.items():
             _check_known(model, factor, value)
         if interval is not None:
+            standard_errors.require_draws(model)
             intervals.warn_of_zero_variances(model, self.named)
         if interval is None or not interval.for_observation:
             return
@@ -147,7 +148,7 @@ class _Question:
             means = means.assign(estimate=column("fitted") / share, **variances)
         else:
             means = means_of_cells(model, self.cells, keys, interval is not None)
-        results = ["estimate", *(intervals.VARIANCES if interval else ())]
+        results = ["estimate", *(standard_errors.VARIANCES if interval else ())]
         means = means.select(*keys, *results)
         if not self.complete:
             return means
@@ -196,7 +197,7 @@ def _bounds(
     if (family := model.summary.family) is None:
         return means, interval.mean_bounds(model, estimate, as_expr(1.0))
     derivative = family.derivative(estimate)
-    on_link = {name: column(name) / derivative**2 for name in intervals.VARIANCES}
+    on_link = {name: column(name) / derivative**2 for name in standard_errors.VARIANCES}
     return means.assign(**on_link), interval.mean_bounds(model, family.link(estimate), derivative)
 
 

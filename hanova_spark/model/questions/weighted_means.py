@@ -9,11 +9,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from hanova_spark.core.cells import n
-from hanova_spark.core.expr import Expr, add_up, column
+from hanova_spark.core.expr import Expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, covariate_column
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals, lookup
+from hanova_spark.model.questions import lookup, standard_errors
+from hanova_spark.model.questions.standard_errors import ErrorVariance, slope_errors
 
 share, fitted, gradient = map(column, ("share", "fitted", "gradient"))
 
@@ -52,12 +53,12 @@ def _means(rows: Frame, keys: Sequence[str], **sums: Expr) -> Frame:
 
 def _with_errors(model: Model, cells: Frame, keys: Sequence[str], unseen: Sequence[Term]) -> Frame:
     """``unseen`` has the terms for which a cell's gradient is given again if its margin is new."""
-    record, kept = intervals.require_draws(model), column("kept")
-    joined = intervals.with_errors(model, cells).assign(kept=intervals.cell_reliance(model))
-    sums = {name: gradient * kept * column(name) for name in record.error_columns}
-    slopes = {
-        f"slope_{i}": gradient * own for i, own in enumerate(intervals.slope_errors(model, kept))
-    }
+    record, kept = standard_errors.require_draws(model), column("kept")
+    joined = standard_errors.with_errors(model, cells).assign(
+        kept=standard_errors.cell_reliance(model)
+    )
+    sums = {name: gradient * kept * column(name) for name in standard_errors.effect_errors(record)}
+    slopes = {f"slope_{i}": gradient * own for i, own in enumerate(slope_errors(model, kept))}
     means = _means(joined, keys, **sums, **slopes, own=gradient**2 * kept * record.cell_variance)
     exact = [column("own"), *(column(name) ** 2 for name in slopes)]
     if unseen:
@@ -65,9 +66,7 @@ def _with_errors(model: Model, cells: Frame, keys: Sequence[str], unseen: Sequen
         first, *others = (_unseen_margins(cells, keys, J, variances[J]) for J in unseen)
         means = means.join(first.union(*others).sum_by(keys, unseen=column("unseen")), keys)
         exact.append(column("unseen").or_else(0.0))
-    columns = intervals.variances(
-        intervals.mean_square(record) / share**2, add_up(exact) / share**2
-    )
+    columns = ErrorVariance.of_effects(record).plus(*exact).times(1 / share**2).columns
     return means.assign(**columns).select(*keys, "share", "estimate", *columns)
 
 

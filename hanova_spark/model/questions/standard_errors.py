@@ -1,0 +1,138 @@
+"""The variances of estimates' errors, from a REML model's stored draws.
+
+Within one draw, the errors of a row's effects add up, covariances and all. To their mean square
+comes the variance that is known exactly: that of the row's own cell, of each margin never seen, and
+of the slopes. For rates and counts, all of this is on the link scale.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column
+from hanova_spark.core.mixed.record import OWN_ALLOWANCE, RemlRecord, allowance_column
+from hanova_spark.core.protocol import Frame, Lookup
+from hanova_spark.core.terms import covariate_column
+from hanova_spark.model.fitted import Model
+from hanova_spark.model.summary.mixed import MixedSummary
+
+VARIANCES = ("drawn_variance", "exact_variance", "allowance")
+DRAWS_PER_ROW_OF_LABELS = 20  # which take the same room in a join
+NEEDS_REML = "The paper's method gives no intervals. Fit the model with --method reml."
+
+unseen_variance, own_allowance = column("unseen_variance"), column(OWN_ALLOWANCE)
+
+
+def require_draws(model: Model) -> RemlRecord:
+    if not isinstance(model.summary, MixedSummary):
+        raise HanovaError(NEEDS_REML)
+    if not model.summary.has_intervals:
+        why = "one cell" if model.summary.cells == 1 else "no draws. Fit it without --draws 0"
+        raise HanovaError(f"The model gives no intervals: it has {why}.")
+    return model.summary.reml
+
+
+def effect_errors(record: RemlRecord) -> dict[str, float]:
+    """The columns of draws and of allowances, each with its value for the intercept."""
+    names = [*record.error_columns, *record.allowance_columns]
+    return dict(zip(names, [*record.mean_errors, *record.allowances.values()], strict=True))
+
+
+def intercept_errors(record: RemlRecord) -> dict[str, float]:
+    """The same, and then what each of the slopes' errors does to the intercept."""
+    errors = effect_errors(record)
+    if (slopes := record.slopes) is not None:
+        errors |= dict(zip(slopes.error_columns, slopes.mean_errors, strict=True))
+    return errors
+
+
+def has_own_allowances(model: Model) -> bool:
+    """Whether the cells have them, as the levels of one factor."""
+    return str(model.summary.options.factors.cell_term.id) in require_draws(model).allowances
+
+
+def with_errors(model: Model, rows: Frame) -> Frame:
+    """Add, for each draw, the error of the row's sum of effects; and ``unseen_variance``."""
+    record, summary = require_draws(model), model.summary
+    starts = intercept_errors(record)
+    names = list(starts)
+    margins = summary.margins
+    size, lookups, unseen = 1 + len(names) / DRAWS_PER_ROW_OF_LABELS, [], []
+    for term, variance in record.by_term(summary.options.spec).items():
+        if variance > 0 or str(term.id) in record.allowances:
+            table, found = model.effects(term, *names), f"found_{term.id}"
+            lookups.append(Lookup(table, term.labels, margins[term] * size, found))
+            unseen.append(variance * column(found).is_missing())
+    if has_own_allowances(model):
+        labels, cell = summary.options.factors.labels, summary.options.factors.cell_term
+        own = dict.fromkeys(names, as_expr(0.0)) | {allowance_column(cell.id): own_allowance}
+        table = model.tables["cells"].assign(**own).select(*labels, *own)
+        lookups.append(Lookup(table, labels, summary.cells * size, "found_cell"))
+    rows = rows.add_matches(starts, lookups)
+    return rows.assign(unseen_variance=add_up(unseen))
+
+
+@dataclass(frozen=True)
+class ErrorVariance:
+    """The variance of an estimate's error, in the parts that an interval treats differently."""
+
+    drawn: Expr
+    exact: Expr
+    allowance: Expr  # for the errors of the variances; it is no part of the standard error
+
+    @classmethod
+    def of_effects(cls, record: RemlRecord, prefix: str = "") -> ErrorVariance:
+        """In a frame that has the columns of ``effect_errors``."""
+        draws, allowances = (
+            add_up([column(prefix + name) ** 2 for name in names])
+            for names in (record.error_columns, record.allowance_columns)
+        )
+        return cls(draws / len(record.error_columns), as_expr(0.0), allowances)
+
+    @classmethod
+    def stored(cls) -> ErrorVariance:
+        return cls(*map(column, VARIANCES))
+
+    @property
+    def columns(self) -> dict[str, Expr]:
+        return dict(zip(VARIANCES, (self.drawn, self.exact, self.allowance), strict=True))
+
+    def times(self, factor: Operand) -> ErrorVariance:
+        return ErrorVariance(*(factor * part for part in self.columns.values()))
+
+    def plus(self, *exact: Operand) -> ErrorVariance:
+        return replace(self, exact=add_up([self.exact, *map(as_expr, exact)]))
+
+
+def reliance(own_variance: float, noise: Expr) -> Expr:
+    """How much of a shrunk mean comes from what it is shrunk toward: all, if it has no data."""
+    return (1 - own_variance / (own_variance + noise)).or_else(1.0)
+
+
+def cell_reliance(model: Model) -> Expr:
+    """That of a row's cell. The frame needs the columns of ``with_own_cells``, if cells matter."""
+    record = require_draws(model)
+    if not model.summary.has_cell_effects:
+        return as_expr(1.0)
+    weight = column("cell_precision" if model.summary.family else "cell_n")
+    return reliance(record.cell_variance, record.noise_variance / weight)
+
+
+def slope_errors(model: Model, kept: Operand) -> list[Expr]:
+    """Independent errors of variance 1 that come from the slopes, and what each does to a row.
+
+    A cell's own effect makes up for them, as far as the cell does not rely on the other terms.
+    """
+    if (slopes := model.summary.slopes) is None:
+        return []
+    distances = {}
+    for j in slopes.fitted:
+        name, centre = covariate_column(j), slopes.centres[j]
+        distances[j] = column(name) - centre
+        if model.summary.has_cell_effects:
+            distances[j] -= (1 - kept) * (column(f"cell_{name}") - centre).or_else(0.0)
+    return [
+        kept * column(name) + add_up([slopes.errors[j][i] * far for j, far in distances.items()])
+        for i, name in enumerate(slopes.error_columns)
+    ]
