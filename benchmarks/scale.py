@@ -90,6 +90,7 @@ def _measure(name: str, path, spark, **options):
     with peaks(spark) as most:
         run = fit(path(), spark, **options)
     record(name, **run.figures(), peak_megabytes=most)
+    spark.stop()  # a cluster that outlives its application fills the log with errors
     return run.model
 
 
