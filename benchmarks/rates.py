@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 import subprocess
 import tempfile
+from statistics import median
 
 import numpy as np
 import pyarrow as pa
@@ -16,6 +17,7 @@ from benchmarks.first_run import fit_cells, gaussian_reml
 from benchmarks.harness import HERE, QUICK, on_disk, record, run_cases, speed_path, timed
 from benchmarks.rate_tables import RateTable, chem97_error, rate_tables
 
+TURNS = 1 if QUICK else 5
 SEEDS = range(3 if QUICK else 40)
 COVARIATES = [f"x{j}" for j in range(5)]
 
@@ -32,11 +34,13 @@ def glmmtmb(table: RateTable) -> dict:
 
 
 def peers() -> None:
-    """Neither side's time includes loading its libraries."""
+    """Neither side's time includes loading its libraries. Times vary, so the two take turns."""
     rate_coverage.variance_from_five_rows(0, levels=20)
     for table in rate_tables():
-        seconds, model = timed(table.fit)
-        loss, peer = table.loss(model.predict(table.test[table.factors])), glmmtmb(table)
+        ours, theirs = zip(*((timed(table.fit), glmmtmb(table)) for _ in range(TURNS)), strict=True)
+        seconds, (_, model) = median(own for own, _ in ours), ours[0]
+        loss = table.loss(model.predict(table.test[table.factors]))
+        peer = theirs[0] | {"seconds": median(each["seconds"] for each in theirs)}
         ratio = peer["seconds"] / seconds
         record(f"rates-{table.name}", seconds=seconds, loss=loss, glmmtmb=peer, times_faster=ratio)
     record("covariates-Chem97", rmse=chem97_error())
