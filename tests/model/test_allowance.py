@@ -11,6 +11,7 @@ from hanova_spark.model.questions.effects import list_effects
 from hanova_spark.model.questions.intervals import Interval
 from hanova_spark.model.questions.populations import Population
 from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.storage.store import ModelStore
 from tests import dense
 from tests.core.test_reml import variances_of
 from tests.helpers import DATA, grid, random_rows, to_pandas
@@ -48,9 +49,9 @@ def by_differences(model, new, averaging, rows=BALANCED):
     return total
 
 
-def assert_is_closed_form(runner, name):
+def assert_is_closed_form(runner, name, model=None):
     rows = pd.read_csv(DATA / f"lme4/{name}.csv")
-    model = runner.fit(rows, method="reml", tol=1e-9)
+    model = model or runner.fit(rows, method="reml", tol=1e-9)
     variance, noise = variances_of(model)
     lost = noise / (noise + 5 * variance)  # 1 in Dyestuff2, where the limit of 1/6 binds
     expected = 2 * min(2 * lost**2 / 5, 1 / 6) * (rows.groupby("a").y.mean() - rows.y.mean()) ** 2
@@ -70,6 +71,10 @@ def test_one_balanced_factor_has_a_closed_form(slow_engine):
 
 def test_a_variance_of_zero_has_one_too(memory):
     assert_is_closed_form(memory, "Dyestuff2")
+
+
+def test_a_saved_model_keeps_its_cells_allowances(memory):
+    assert_is_closed_form(memory, "Dyestuff", ModelStore(DATA / "models/format-4/Dyestuff").load())
 
 
 def test_rates_whose_cells_are_split_by_a_covariate(memory):

@@ -13,6 +13,7 @@ from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.engines.packed import families, tasks
 from hanova_spark.engines.packed.passes import Context, Layout, Stored
 from hanova_spark.frames.local.codes import Codes
+from hanova_spark.frames.local.columnwise import sums_of_products
 from hanova_spark.frames.local.evaluate import Evaluator
 
 
@@ -86,7 +87,7 @@ class DriverPass:
             return 0.0
         total = self.over(expr.design).total(expr)
         if expr.op == "rebalanced_size":
-            total += np.einsum("ij,ij->j", *self.pulls_and_moves(expr))
+            total += sums_of_products(*self.pulls_and_moves(expr))
         return total
 
     def pulls_and_moves(self, node: Expr) -> tuple[Floats, Floats]:

@@ -50,10 +50,11 @@ class Families:
         return pulls[len(pulls) - len(self.sizes) :]
 
     def moves(self, pulls: Floats, variances: Sequence[float]) -> Floats:
-        give = (np.array(variances)[self.terms] / self.sizes)[:, None]
+        give = (np.take(variances, self.terms) / self.sizes)[:, None]
         by_family = self.family.transposed()
         common = ratio(by_family @ (give * pulls), by_family @ give)
-        return give * (pulls - common[self.family.entries])
+        moves = common.take(self.family.entries, axis=0)  # several times quicker than indexing
+        return np.multiply(give, np.subtract(pulls, moves, out=moves), out=moves)
 
     def of_margins(self, moves: Floats) -> Floats:
         return self.by_margin.matrix() @ moves

@@ -136,7 +136,7 @@ class BlockPass:
         design, held = gather.detail.design, self.context.gathered[gather]
         rows = self.owned_rows(design)
         owned = self.owned(design).full(gather.args[0]) if rows is None else held[rows]
-        return np.concatenate([owned, held[self.shared_rows(design)]])
+        return np.concatenate([owned, held.take(self.shared_rows(design), axis=0)])
 
     def scatter(self, scatter: Expr, values: Floats) -> Floats:
         """Reduce values over each margin. Keeps the owned results, and returns the shared."""

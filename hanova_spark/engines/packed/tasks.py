@@ -13,6 +13,7 @@ from hanova_spark.core.terms import Term
 from hanova_spark.engines.packed.packing import Block, label_hashes
 from hanova_spark.engines.packed.passes import BlockPass, Context, Output, reduce_by_position
 from hanova_spark.frames.local.codes import Codes, codes_of, compact, from_codes
+from hanova_spark.frames.local.columnwise import sums_of_products
 from hanova_spark.frames.local.frame import LocalFrame
 
 FIRST_TOTAL = -(2**61)
@@ -57,7 +58,7 @@ class Step:
         for size in self._sizes:
             families, pulls = block["families"], this.pulls(size)
             settled = families.settled(pulls)
-            totals[size] += np.einsum("ij,ij->j", settled, families.moves(settled, size.detail))
+            totals[size] += sums_of_products(settled, families.moves(settled, size.detail))
             rows.append(self._first_position(size) + this.open_rows())
             sums.append(pulls[: len(rows[-1])])
         flat = np.concatenate([[], *(totals[total] for total in self.totals)])

@@ -13,6 +13,7 @@ from scipy import sparse
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import TINY, Expr, Floats
 from hanova_spark.frames.local.codes import codes_of
+from hanova_spark.frames.local.columnwise import multiply, sums_of_products
 from hanova_spark.frames.local.hashing import hash_integers, hash_text
 
 LEAVES = ("column", "stored", "gather", "scatter", "rebalanced")
@@ -39,7 +40,7 @@ class Evaluator:
             return self.total(expr.args[1])
         if expr.op == "*" and expr not in self.known:  # spares the array of products
             left, right = (np.broadcast_to(self(arg), (self.rows, expr.width)) for arg in expr.args)
-            return np.einsum("ij,ij->j", left, right, dtype=float)
+            return sums_of_products(left, right)
         return np.einsum("ij->j", self.full(expr).astype(float, copy=False))
 
     def __call__(self, expr: Expr) -> Any:
@@ -71,7 +72,7 @@ class Evaluator:
                     raise HanovaError(expr.detail)
                 return args[0]
             case "per_term":
-                return np.array([*expr.detail.values()])[_places(args[0], [*expr.detail])]
+                return np.take([*expr.detail.values()], _places(args[0], [*expr.detail]))
             case "signs":
                 return ((args[0] >> np.array(expr.detail)) & 1) * 2.0 - 1
             case "has_label":
@@ -108,7 +109,7 @@ def _hash(*parts: Any) -> Any:
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "+": np.add,
     "-": np.subtract,
-    "*": np.multiply,
+    "*": multiply,
     "/": _divide,
     "pow": np.power,
     "abs": np.abs,
