@@ -175,6 +175,7 @@ def assert_is_lme4(runner, name, size=1):
     found = runner.score(model, rows.filter(ABC), interval=Interval(0.9))
     assert_allclose(found.prediction / size, rows.prediction, rtol=1e-3)
     assert_allclose(found.std_error / size, rows.std_error, rtol=1e-3)
+    return (found.upper - found.prediction) / found.std_error
 
 
 @pytest.mark.parametrize("name", ["Dyestuff", "Dyestuff2", "Penicillin", "Pastes", "cake"])
@@ -184,8 +185,11 @@ def test_textbook_tables_equal_lme4(memory, name):
 
 @pytest.mark.integration
 @pytest.mark.parametrize("name", ["blocks", "sql"])
-def test_a_textbook_table_near_1e80_on_spark(spark, name):
-    assert_is_lme4(Runner(name, spark), "Pastes", 1e80)
+def test_a_textbook_table_near_1e80_on_spark(spark, memory, name):
+    reach = assert_is_lme4(Runner(name, spark), "Pastes", 1e80)
+    # Both the batches and the cells have an allowance, which test_allowance.py checks in memory.
+    assert_allclose(reach, assert_is_lme4(memory, "Pastes"), rtol=1e-5)
+    assert reach.max() > 1.646
 
 
 @pytest.mark.parametrize("name", ["example", "weighted"])

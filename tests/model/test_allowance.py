@@ -65,8 +65,8 @@ def assert_is_closed_form(runner, name, model=None):
         assert_allclose(allowance(found, estimate), expected[found.a], rtol=1e-4)
 
 
-def test_one_balanced_factor_has_a_closed_form(slow_engine):
-    assert_is_closed_form(slow_engine, "Dyestuff")
+def test_one_balanced_factor_has_a_closed_form(memory):
+    assert_is_closed_form(memory, "Dyestuff")
 
 
 def test_a_variance_of_zero_has_one_too(memory):
@@ -92,9 +92,9 @@ def test_rates_whose_cells_are_split_by_a_covariate(memory):
     assert_allclose(*reach, rtol=0.01)
 
 
-def test_crossed_factors_and_new_levels(slow_engine):
-    model, new = slow_engine.fit(BALANCED, method="reml", tol=1e-9), grid((15, 10))
-    found = allowance(slow_engine.score(model, new, interval=ASKED))
+def test_crossed_factors_and_new_levels(memory):
+    model, new = memory.fit(BALANCED, method="reml", tol=1e-9), grid((15, 10))
+    found = allowance(memory.score(model, new, interval=ASKED))
     assert_allclose(found, by_differences(model, new, np.eye(len(new))), rtol=1e-3, atol=1e-10)
     assert found.mean() > 1e-4
 
