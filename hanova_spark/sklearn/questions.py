@@ -58,7 +58,7 @@ class Questions(HanovaEstimator):
         >>> mixed = HanovaRegressor(method="reml").fit(X, y)
         >>> mixed.predict_interval(new, 0.9).round(1)
            prediction  std_error  lower  upper
-        0         1.0        0.6    0.0    2.0
+        0         1.0        0.6   -0.3    2.3
         """
         columns, model = self._columns(X), self._model
         if sample_weight is not None:

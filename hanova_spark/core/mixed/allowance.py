@@ -44,11 +44,8 @@ def uncertain_variances(
 
     Where m levels are recovered by a share h, the allowance is 4(1 − h) / mh of their error.
     """
-    sizes, cell = (
-        dict(zip(components.names, components.sizes.flat, strict=True)),
-        spec.factors.cell_term,
-    )
-    levels = [sizes[term] for term in model.Z.terms if term.order == 1]
+    sizes = dict(zip(components.names, components.sizes.flat, strict=True))
+    cell, levels = spec.factors.cell_term, [sizes[J] for J in model.Z.terms if J.order == 1]
     found = []
     for component, variance, trace in zip(sizes, model.variances.flat, traces.flat, strict=True):
         term, df = component if isinstance(component, Term) else cell, sizes[component] - 1

@@ -209,10 +209,8 @@ def _allowances(
     unit: float,
     cell_term: Term,
 ) -> _Allowances:
-    found, ids = (
-        list(allowances(model, estimates, uncertain, width)),
-        [u.term.id for u in uncertain],
-    )
+    found = list(allowances(model, estimates, uncertain, width))
+    ids = [each.term.id for each in uncertain]
     columns, of_mean = _kept(model, (unit * missed for missed, _ in found))
     own = [unit * s.take([s.width - 1]) for _, s in found]
     return _Allowances(
