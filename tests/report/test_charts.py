@@ -104,10 +104,11 @@ def test_reml_on_one_balanced_factor_has_the_closed_form_split_and_intervals(mem
     assert bars(charts["variance"]) == approx(shares, abs=0.02)
     trust = between / (between + noise / each)
     shrunk = np.sort(rows.y.mean() + trust * (groups.mean() - rows.y.mean()))[::-1]
-    estimates = charts["levels:a"].data[0]
-    assert estimates.x == approx([*shrunk[:8], *shrunk[-8:]], abs=0.02)
+    estimates, ends = charts["levels:a"].data[0], np.r_[shrunk[:8], shrunk[-8:]]
+    assert estimates.x == approx(ends, abs=0.02)
+    allowance = 4 * (1 - trust) ** 2 / (levels - 1) * ((ends - rows.y.mean()) / trust) ** 2
     for reach in (estimates.error_x.array, estimates.error_x.arrayminus):
-        assert reach == approx([1.645 * (trust * noise / each) ** 0.5] * 16, rel=0.02)
+        assert reach == approx(1.645 * (trust * noise / each + allowance) ** 0.5, rel=0.005)
     moves, target = charts["convergence"].data
     assert moves.y[-1] <= target.y[0] == approx(1e-3)
 
