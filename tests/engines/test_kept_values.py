@@ -41,6 +41,7 @@ def lose_disks_at(iterations, spark, monkeypatch):
     return lost
 
 
+@pytest.mark.integration
 def test_reml_takes_the_same_steps_as_in_memory_though_the_disks_are_lost(spark, monkeypatch):
     monkeypatch.setattr("hanova_spark.core.mixed.rounds.MAX_ROUNDS", 1)
     monkeypatch.setattr(fitting, "SIMULATIONS", (0, 2, 2))
