@@ -22,7 +22,7 @@ GIVEN = {"factors": "a,b", "response": "y", "lambdas": [1], "cell_lambda": 1, "t
 
 def counting_reads(spark, rows):
     df, reads = to_spark(spark, rows), spark.sparkContext.accumulator(0)
-    return df.rdd.map(lambda row: reads.add(1) or row).toDF(df.schema), reads
+    return spark.createDataFrame(df.rdd.map(lambda row: reads.add(1) or row), df.schema), reads
 
 
 @pytest.mark.parametrize(

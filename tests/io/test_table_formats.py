@@ -89,8 +89,9 @@ def test_delta_features_are_read_in_process_and_refused_by_a_spark_with_no_conne
 
 
 @pytest.mark.integration
-def test_the_sessions_delta_connector_is_used_where_there_is_one(spark, tmp_path):
+def test_the_sessions_delta_connector_is_used_where_there_is_one(spark, tmp_path, monkeypatch):
     """The real connector is a jar from Maven. A Python source of that name stands in for it."""
+    from pyspark import RDD
     from pyspark.sql.datasource import DataSource, DataSourceReader
 
     class Reader(DataSourceReader):
@@ -112,6 +113,7 @@ def test_the_sessions_delta_connector_is_used_where_there_is_one(spark, tmp_path
             return Reader(self.options["path"])
 
     with_column_mapping(tmp_path)
+    monkeypatch.setattr(RDD, "toDF", RDD.toDF)  # a new session binds it to itself
     session = spark.newSession()
     active = spark._jvm.org.apache.spark.sql.classic.SparkSession
     try:

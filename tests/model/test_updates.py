@@ -170,7 +170,8 @@ def test_a_reader_gets_a_whole_version_while_a_writer_saves_and_prunes(memory, t
 def test_a_model_on_a_hadoop_file_system_that_is_not_a_local_path(spark, hanova, days, tmp_path):
     spark.conf.set("fs.viewfs.mounttable.cluster.link./store", tmp_path.as_uri())
     model = "viewfs://cluster/store/model"
-    assert hanova("fit", days[0], *FIT, "--model", model)[0] == 0
+    status, _, log = hanova("fit", days[0], *FIT, "--model", model)
+    assert status == 0, log
     assert hanova("update", days[1], "--model", model, "--batch-id", "1", "--keep", "1")[0] == 0
     scores = "viewfs://cluster/store/scores.csv"
     assert hanova("predict", days[2], "--model", model, "--output", scores)[0] == 0
