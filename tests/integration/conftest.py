@@ -21,8 +21,11 @@ from tests.helpers import ROOT
 
 SCRIPTS = ROOT / "conf" / "cluster"
 SPARK_HOME = Path(pyspark.__file__).parent
-# Short-lived JVMs on few cores start much sooner without the optimising compiler.
-QUICK_JVM = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=400m"
+# Short-lived JVMs on few cores start much sooner without the optimising compiler and the verifier.
+QUICK_JVM = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=400m "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+)
 
 
 @dataclass

@@ -10,7 +10,7 @@ import pytest
 
 from tests.browser import chromium, show
 from tests.helpers import EXAMPLE, ROOT, example_rows
-from tests.integration.conftest import python_without_the_package
+from tests.integration.conftest import QUICK_JVM, python_without_the_package
 
 pytestmark = pytest.mark.integration
 
@@ -31,7 +31,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(wheel, tmp_path):
     subprocess.run([python, *install], check=True)
 
     environment = {"PATH": "/usr/bin:/bin", "HOME": str(tmp_path)}
-    environment["JDK_JAVA_OPTIONS"] = "-XX:TieredStopAtLevel=1"
+    environment["JDK_JAVA_OPTIONS"] = QUICK_JVM
     demo = [python.with_name("hanova"), "demo"]
     out = subprocess.check_output(demo, cwd=tmp_path, env=environment, text=True)
     mean, raw, hanova = (
