@@ -9,8 +9,8 @@ An interaction has many margins, so its variance is taken as known.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from hanova_spark.core.mixed.components import Components
 from hanova_spark.core.mixed.covariates import Estimates
 from hanova_spark.core.mixed.equations import Mixed, Response
 from hanova_spark.core.mixed.moments import batches
+from hanova_spark.core.mixed.record import OWN_ALLOWANCE, allowance_column
 from hanova_spark.core.mixed.variances import NOISE, ByComponent
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.terms import Term
@@ -33,14 +34,21 @@ ALLOWANCE_TOL = 1e-2
 @dataclass(frozen=True)
 class UncertainVariance:
     term: Term
+    is_cell_term: bool
     trace: float  # of Z'PZ
     most: float  # that Var(v̂) is taken to be
+
+
+class Allowances(NamedTuple):
+    of_mean: dict[str, float]  # by term's id
+    of_margins: dict[str, Expr]  # by column
+    of_cells: dict[str, Expr]
 
 
 def uncertain_variances(
     model: Mixed, components: Components, traces: ByComponent, spec: ModelSpec
 ) -> list[UncertainVariance]:
-    """Those that matter, with any of the cell term last.
+    """Those that matter.
 
     Where m levels are recovered by a share h, the allowance is 4(1 − h) / mh of their error.
     """
@@ -56,29 +64,44 @@ def uncertain_variances(
         share = variance * trace / df
         if is_factor and 4 * (1 - share) > NEGLIGIBLE * df * share:
             slope = (1 - share) * trace / df  # of the share, by the variance
-            found.append(UncertainVariance(term, trace, MOST_SHARE_VARIANCE / slope**2))
+            most = MOST_SHARE_VARIANCE / slope**2
+            found.append(UncertainVariance(term, term == cell, trace, most))
     return found
 
 
-def allowances(
-    model: Mixed, estimates: Estimates, uncertain: list[UncertainVariance], width: int
-) -> Iterator[tuple[Expr, Expr]]:
+def find_allowances(
+    model: Mixed, estimates: Estimates, uncertain: list[UncertainVariance], width: int, unit: float
+) -> Allowances:
+    found = Allowances({}, {}, {})
+    for numbers in batches(range(len(uncertain)), width):
+        some = [uncertain[j] for j in numbers]
+        missed, of_cells = _derivatives(model, estimates, some)
+        columns, of_mean = model.kept_errors([unit * missed])
+        for j, variance in enumerate(some):
+            found.of_mean[str(variance.term.id)] = of_mean[j]
+            found.of_margins[allowance_column(variance.term.id)] = columns[j]
+            if variance.is_cell_term:
+                found.of_cells[OWN_ALLOWANCE] = unit * of_cells.take([j])
+    return found
+
+
+def _derivatives(
+    model: Mixed, estimates: Estimates, some: list[UncertainVariance]
+) -> tuple[Expr, Expr]:
     """A column for each variance: of what a solve misses of s, and of each cell's own s.
 
     Both are scaled so that a sum of effects is allowed the square of its sum over a column.
     """
     Z, engine = model.Z, model.solver.engine
     scores = model.scores(Response(model.no_effects(1), estimates.adjusted), estimates.effects)
-    for numbers in batches(range(len(uncertain)), width):
-        some = [uncertain[j] for j in numbers]
-        (own,), _ = engine.run(keep=[scores.margins * stack(Z.in_term(u.term) for u in some)])
-        # The cell term has no columns in Z.
-        s = Response(own, scores.cells * np.array([u.term not in Z.terms for u in some], float))
-        b = model.solve(s, model.guess(s.effects), "allowance", ALLOWANCE_TOL)
-        left = model.scores(s, b)
-        totals = [s.effects**2, s.rest**2, s.effects * left.margins, s.rest * left.cells]
-        squares, products = np.reshape(engine.run(totals=totals)[1], (2, 2, -1)).sum(axis=1)
-        # Var(v̂) = 2 / tr((Z'PZ)²), and s'Z'PZs / s's estimates that trace over tr(Z'PZ).
-        traces, most = np.array([(u.trace, u.most) for u in some]).T
-        scale = np.sqrt(2 * np.minimum(ratio(2 * squares, traces * products, most), most))
-        yield scale * (s.effects - b), scale * (Z @ s.effects + s.rest)
+    (own,), _ = engine.run(keep=[scores.margins * stack(Z.in_term(u.term) for u in some)])
+    # The cell term has no columns in Z.
+    s = Response(own, scores.cells * np.array([u.term not in Z.terms for u in some], float))
+    b = model.solve(s, model.guess(s.effects), "allowance", ALLOWANCE_TOL)
+    left = model.scores(s, b)
+    totals = [s.effects**2, s.rest**2, s.effects * left.margins, s.rest * left.cells]
+    squares, products = np.reshape(engine.run(totals=totals)[1], (2, 2, -1)).sum(axis=1)
+    # Var(v̂) = 2 / tr((Z'PZ)²), and s'Z'PZs / s's estimates that trace over tr(Z'PZ).
+    traces, most = np.array([(u.trace, u.most) for u in some]).T
+    scale = np.sqrt(2 * np.minimum(ratio(2 * squares, traces * products, most), most))
+    return scale * (s.effects - b), scale * (Z @ s.effects + s.rest)

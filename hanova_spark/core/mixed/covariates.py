@@ -22,6 +22,7 @@ from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import Expr, Floats, column, stack
 from hanova_spark.core.mixed.components import Components
 from hanova_spark.core.mixed.equations import Mixed, Response
+from hanova_spark.core.mixed.record import SlopeRecord
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.terms import covariate_column
 
@@ -87,6 +88,28 @@ class Covariates:
             root = linalg.solve_triangular(linalg.cholesky(S[1:, 1:]), mix[1:, 1:])
             mix[1:] = np.column_stack([-root @ (root.T @ S[1:, 0]), root])
         return Estimates(data, solved, mix, abs(np.diag(mix.T @ self.scaled_within @ mix)))
+
+    def record(
+        self, model: Mixed, estimates: Estimates, unit: float
+    ) -> tuple[SlopeRecord | None, dict[str, Expr]]:
+        """The slopes in the user's units, and the columns of what their errors do to the effects.
+
+        An error δ in the slopes moves the effects by −Hδ, where H holds the covariates' effects.
+        """
+        if not len(self.centres):
+            return None, {}
+        mix = unit * estimates.mix
+        moves = [estimates.solved @ -mix[:, 1:]] if len(mix) > 1 else []
+        columns, of_mean = model.kept_errors(moves)
+        by_covariate = self.whitening @ mix[1:]
+        record = SlopeRecord(
+            self.centres.tolist(),
+            [-float(own[0]) if own.any() else None for own in by_covariate],
+            by_covariate[:, 1:].tolist(),
+            of_mean,
+            self.within.tolist(),
+        )
+        return record, dict(zip(record.error_columns, columns, strict=True))
 
 
 def find_covariates(

@@ -24,6 +24,7 @@ from hanova_spark.core.mixed.variances import ByComponent
 from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.solvers import Convergence, Equations, Stopping, conjugate_gradients
+from hanova_spark.core.terms import GRAND_MEAN
 
 
 @dataclass(frozen=True)
@@ -154,3 +155,12 @@ class Mixed:
         # At the solution Z'Py = b̂/v. This blend of the two is the least moved by a solve that
         # stopped early, and holds at v = 0, so that a term can leave the model and come back.
         return Scores((self.Z.margin_sums(cells) + self.D * b) / (1 + self.v * self.D), cells)
+
+    def kept_errors(self, batches: Iterable[Expr]) -> tuple[list[Expr], list[float]]:
+        """Compute errors of the effects. Returns each column, and its value for the grand mean."""
+        columns, of_mean, is_mean = [], [], self.Z.in_term(GRAND_MEAN)
+        for some in batches:
+            (kept,), (own,) = self.solver.engine.run(keep=[some], totals=[is_mean * some])
+            columns += [kept.take([j]) for j in range(kept.width)]
+            of_mean += own.tolist()
+        return columns, of_mean

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,15 +13,15 @@ from hanova_spark.core.covariate_sums import Spread
 from hanova_spark.core.designs import factor_design
 from hanova_spark.core.errors import spelled
 from hanova_spark.core.expr import Expr
-from hanova_spark.core.mixed.allowance import UncertainVariance, allowances, uncertain_variances
+from hanova_spark.core.mixed.allowance import find_allowances, uncertain_variances
 from hanova_spark.core.mixed.components import Components, components_on_link_scale, find_components
-from hanova_spark.core.mixed.covariates import Covariates, Estimates, find_covariates
+from hanova_spark.core.mixed.covariates import find_covariates
 from hanova_spark.core.mixed.equations import Mixed, Solver
 from hanova_spark.core.mixed.errors import drawn_errors, exact_errors, exact_width
 from hanova_spark.core.mixed.families import FAMILIES
 from hanova_spark.core.mixed.information import PROBES
 from hanova_spark.core.mixed.moments import IllConditioned
-from hanova_spark.core.mixed.record import OWN_ALLOWANCE, RemlRecord, SlopeRecord, allowance_column
+from hanova_spark.core.mixed.record import RemlRecord
 from hanova_spark.core.mixed.rounds import ROUNDS, Search
 from hanova_spark.core.mixed.variances import ByComponent, joint_design
 from hanova_spark.core.mixed.working import GaussianTable, Linearised, WorkingTable
@@ -105,11 +104,11 @@ class MixedMethod:
         drawn = (
             exact_errors(model, exact) if exact else drawn_errors(model, draws, width, solving.seed)
         )
-        errors, mean_errors = _kept(model, (unit * some for some in drawn))
-        slopes, slope_errors = _slopes(model, covariates, estimates, unit)
+        errors, mean_errors = model.kept_errors(unit * some for some in drawn)
+        slopes, slope_errors = covariates.record(model, estimates, unit)
         traces = found.traces if draws else None
         uncertain = uncertain_variances(model, components, traces, spec) if traces else []
-        allowed = _allowances(model, estimates, uncertain, width, unit, spec.factors.cell_term)
+        allowed = find_allowances(model, estimates, uncertain, width, unit)
 
         variances = components.scale.scaled(found.variances, power=-1)
         *terms, cell = (variances.terms if spec.splits_cells else variances.flat[:-1]).tolist()
@@ -163,58 +162,3 @@ class MixedMethod:
         before, start = components.scale.scaled(self.earlier.variances).flat, components.start.flat
         is_usable = components.is_free & (before >= components.least.flat)
         return ByComponent.of(np.where(is_usable, before, start))
-
-
-def _kept(model: Mixed, batches: Iterable[Expr]) -> tuple[list[Expr], list[float]]:
-    """Each column of errors, and its value for the grand mean."""
-    columns, of_mean = [], []
-    for some in batches:
-        is_mean = model.Z.in_term(GRAND_MEAN)
-        (kept,), (own,) = model.solver.engine.run(keep=[some], totals=[is_mean * some])
-        columns += [kept.take([j]) for j in range(kept.width)]
-        of_mean += own.tolist()
-    return columns, of_mean
-
-
-def _slopes(
-    model: Mixed, covariates: Covariates, estimates: Estimates, unit: float
-) -> tuple[SlopeRecord | None, dict[str, Expr]]:
-    """An error δ in the slopes moves the effects by −Hδ, where H holds the covariates' effects."""
-    if not len(covariates.centres):
-        return None, {}
-    mix = unit * estimates.mix
-    columns, of_mean = _kept(model, [estimates.solved @ -mix[:, 1:]] if len(mix) > 1 else [])
-    by_covariate = covariates.whitening @ mix[1:]
-    record = SlopeRecord(
-        covariates.centres.tolist(),
-        [-float(own[0]) if own.any() else None for own in by_covariate],
-        by_covariate[:, 1:].tolist(),
-        of_mean,
-        covariates.within.tolist(),
-    )
-    return record, dict(zip(record.error_columns, columns, strict=True))
-
-
-class _Allowances(NamedTuple):
-    of_mean: dict[str, float]
-    of_margins: dict[str, Expr]
-    of_cells: dict[str, Expr]
-
-
-def _allowances(
-    model: Mixed,
-    estimates: Estimates,
-    uncertain: list[UncertainVariance],
-    width: int,
-    unit: float,
-    cell_term: Term,
-) -> _Allowances:
-    found = list(allowances(model, estimates, uncertain, width))
-    ids = [each.term.id for each in uncertain]
-    columns, of_mean = _kept(model, (unit * missed for missed, _ in found))
-    own = [unit * s.take([s.width - 1]) for _, s in found]
-    return _Allowances(
-        dict(zip(map(str, ids), of_mean, strict=True)),
-        dict(zip(map(allowance_column, ids), columns, strict=True)),
-        {OWN_ALLOWANCE: own[-1]} if cell_term.id in ids else {},
-    )
