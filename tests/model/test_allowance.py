@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
+from hanova_spark.core.errors import HanovaWarning
 from hanova_spark.core.mixed import dense as small
 from hanova_spark.model.questions.effects import list_effects
 from hanova_spark.model.questions.intervals import Interval
@@ -30,11 +31,14 @@ def allowance(found, estimate="prediction"):
     return ((found.upper - found[estimate]) / Z) ** 2 - found.std_error**2
 
 
-def by_differences(model, new, averaging, rows=BALANCED):
-    """2 Var(v̂) (∂ estimate / ∂v)² for each factor, with Var(v̂) from REML's information."""
+def by_differences(model, new, averaging, rows=BALANCED, is_nested=False):
+    """2 Var(v̂) (∂ estimate / ∂v)² for each factor, with Var(v̂) from REML's information.
+
+    Off balance, the information is weighted by the scores, as docs/method.md says.
+    """
     cells, terms = dense.cells_of(rows, AB), ["a", "b", "ab"]
     *variances, noise = variances_of(model)
-    if rows is not BALANCED:  # b is nested, and the cell term has its variance
+    if is_nested:  # then the cell term has the variance of b
         variances = [variances[0], variances[2], 0]
     shared = [np.equal.outer(*[cells[factor].to_numpy()] * 2) for factor in AB]
     V = np.tensordot(variances, [*shared, np.eye(len(cells))], 1) + np.diag(noise / cells.n)
@@ -45,7 +49,10 @@ def by_differences(model, new, averaging, rows=BALANCED):
         up, down = (
             dense.kriging(cells, new, terms, variances + s, noise)[0] for s in (step, -step)
         )
-        total += 2 * (2 / np.trace(P @ G @ P @ G)) * (averaging @ (up - down) / 2e-5) ** 2
+        information, s = np.trace(P @ G @ P @ G) / 2, P @ cells.y.to_numpy()
+        if rows is not BALANCED:
+            information = np.trace(P @ G) * (s @ G @ P @ G @ s) / (s @ G @ s) / 2
+        total += 2 / information * (averaging @ (up - down) / 2e-5) ** 2
     return total
 
 
@@ -69,12 +76,22 @@ def test_one_balanced_factor_has_a_closed_form(memory):
     assert_is_closed_form(memory, "Dyestuff")
 
 
+def test_an_unbalanced_table(memory):
+    rows, new = BALANCED.sample(170, random_state=0), grid((15, 10))
+    model = memory.fit(rows, method="reml", tol=1e-9)
+    found = allowance(memory.score(model, new, interval=ASKED))
+    expected = by_differences(model, new, np.eye(len(new)), rows)
+    assert_allclose(found, expected, rtol=1e-3, atol=1e-10)
+
+
 def test_a_variance_of_zero_has_one_too(memory):
     assert_is_closed_form(memory, "Dyestuff2")
 
 
-def test_a_saved_model_keeps_its_cells_allowances(memory):
-    assert_is_closed_form(memory, "Dyestuff", ModelStore(DATA / "models/format-4/Dyestuff").load())
+def test_a_saved_model_keeps_its_cells_allowances(slow_place):
+    model = ModelStore(DATA / "models/format-4/Dyestuff").load()
+    there = slow_place.table(BALANCED).frame
+    assert_is_closed_form(slow_place, "Dyestuff", model.moved_to(there))
 
 
 def test_rates_whose_cells_are_split_by_a_covariate(memory):
@@ -103,8 +120,7 @@ def test_a_nested_factor_whose_levels_are_the_cells(memory):
     rows = BALANCED.assign(b=BALANCED.a + BALANCED.b)
     model, new = memory.fit(rows, method="reml", tol=1e-9), pd.concat([rows[:20], BALANCED[:3]])
     found = allowance(memory.score(model, new[AB], interval=ASKED))
-    # The fit takes the information from the scores, which is exact only for crossed factors.
-    assert_allclose(found, by_differences(model, new, np.eye(len(new)), rows), rtol=0.1)
+    assert_allclose(found, by_differences(model, new, np.eye(len(new)), rows, True), rtol=1e-3)
 
 
 def test_a_population(slow_place, memory):
@@ -148,3 +164,47 @@ def test_variances_that_are_well_known_cost_nothing(memory):
     rows = BALANCED.assign(y=BALANCED.y + 20 * (BALANCED.a == "a0") + 20 * (BALANCED.b == "b0"))
     model = memory.fit(rows, method="reml")
     assert not [name for name in model.tables["effects"].columns if "allowance" in name]
+
+
+ASKING = {
+    "predict": lambda runner, model, rows, asked: runner.score(model, rows, interval=asked),
+    "table": lambda runner, model, rows, asked: tabulate(model, ["a"], {}, interval=asked),
+    "effects": lambda runner, model, rows, asked: list_effects(model, "a", asked),
+}
+ZERO = "The variance of 'a' was estimated as 0"
+
+
+@pytest.mark.parametrize("question", ASKING)
+@pytest.mark.parametrize("factors", ["a,b", "a", "a,parent"])
+def test_intervals_that_rest_on_a_variance_of_zero_come_with_a_warning(
+    memory, caplog, factors, question
+):
+    rows = pd.concat([grid((4, 5)).assign(y=y) for y in (0.0, 1.0)])
+    rows["parent"] = rows.a < "a2"
+    # The levels of a differ from their parents by less than noise would make them.
+    rows["y"] += 0.01 * (rows.a == "a1")
+    rows["y"] += 3.0 * (rows.b == "b0") + 5.0 * rows.parent * ("parent" in factors)
+    flat = memory.fit(rows, factors=factors, method="reml")
+    rows["y"] += 9 * (rows.a == "a0")
+    varied = memory.fit(rows, factors=factors, method="reml")
+    for model, asked, warns in [(flat, ASKED, True), (flat, None, False), (varied, ASKED, False)]:
+        caplog.clear()
+        ASKING[question](memory, model, rows, asked)
+        assert (ZERO in caplog.text) == warns
+
+
+def test_the_warning_is_for_the_factors_that_were_asked_about(memory, caplog):
+    rows = BALANCED.assign(y=BALANCED.y - BALANCED.groupby("a").y.transform("mean"))
+    model = memory.fit(rows, method="reml")
+    for by in AB:
+        caplog.clear()
+        tabulate(model, [by], {}, interval=ASKED)
+        assert (ZERO in caplog.text) == (by == "a")
+
+
+def test_a_variance_that_cannot_be_told_from_the_noise_is_not_called_zero(memory, caplog):
+    rows = BALANCED.drop_duplicates(AB).assign(a=range(126))
+    with pytest.warns(HanovaWarning, match="126 levels in 126 rows"):
+        model = memory.fit(rows, method="reml")
+    memory.score(model, rows, interval=ASKED)
+    assert ZERO not in caplog.text

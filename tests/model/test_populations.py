@@ -152,17 +152,6 @@ def test_post_stratification_repairs_a_biased_survey():
     assert 0.87 < found["coverage"] < 0.93
 
 
-def test_a_table_warns_if_its_intervals_rest_on_a_variance_of_zero(memory, caplog):
-    rows = pd.DataFrame(product(range(4), range(5), range(2)), columns=["a", "b", "copy"])
-    # Every level of a has the same mean, so the estimate of its variance is 0.
-    rows["y"] = 3.0 * rows.b + rows["copy"]
-    model = memory.fit(rows, method="reml")
-    for by, interval, warns in [("b", ASKED, False), ("a", None, False), ("a", ASKED, True)]:
-        caplog.clear()
-        tabulate(model, [by], {}, interval=interval)
-        assert ("The variance of 'a' was estimated as 0" in caplog.text) == warns
-
-
 def test_effects_and_their_errors_are_those_of_dense_algebra(slow_place):
     model, dense = dense_model("zx")
     found = to_pandas(list_effects(model.moved_to(slow_place.table(CENSUS).frame), None, ASKED))

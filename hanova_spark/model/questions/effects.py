@@ -24,9 +24,9 @@ def list_effects(
 ) -> Table:
     """One term's effects or, with no name, those of all, after a column that names the term."""
     summary, factors = model.summary, model.summary.options.factors
-    if interval is not None:
-        standard_errors.require_draws(model)
     terms = _terms(model, name)
+    if interval is not None:
+        intervals.warn_of_zero_variances(model, sorted({f for term in terms for f in term}))
     first, *others = (_of_term(model, term).assign(place=i) for i, term in enumerate(terms))
     rows, columns = first.union(*others), []
     if name is None:

@@ -20,6 +20,7 @@ from hanova_spark.model.questions.standard_errors import (
     VARIANCES,
     ErrorVariance,
     cell_reliance,
+    has_own_allowances,
     reliance,
     require_draws,
     slope_errors,
@@ -69,16 +70,18 @@ class Interval:
 
 def warn_of_zero_variances(model: Model, factors: Iterable[int]) -> None:
     """The allowance makes up for only part of a variance that was wrongly estimated as 0."""
-    summary = model.summary
-    by_term = require_draws(model).by_term(summary.options.spec)
+    record, summary = require_draws(model), model.summary
+    by_term, cell = record.by_term(summary.options.spec), summary.options.factors.cell_term
+    of_cells = by_term.get(cell, record.cell_variance) if has_own_allowances(model) else None
     for factor in factors:
-        term = Term([factor])
-        # A factor with a level for each cell has given its variance to the cell term.
-        if by_term.get(term) == 0 and 1 < summary.margins[term] < summary.cells:
+        name = summary.options.factors.sorted[factor]
+        levels = summary.factor_levels[name]
+        variance = of_cells if levels == summary.cells else by_term.get(Term([factor]))
+        if variance == 0 and levels > 1:
             log.warning(
                 "The variance of %r was estimated as 0, so its levels get no effects. If they "
                 "do have some, the intervals are too narrow.",
-                summary.options.factors.sorted[factor],
+                name,
             )
 
 
@@ -87,6 +90,7 @@ def for_rows(
 ) -> tuple[Frame, dict[str, Expr]]:
     """For the mean of each row's cell or unit, or for the row itself, which has this weight."""
     record, summary, rows = require_draws(model), model.summary, parts.frame
+    warn_of_zero_variances(model, range(len(summary.options.factors)))
     own = ErrorVariance.of_effects(record).plus(unseen_variance).columns
     if isinstance(rows, LocalFrame):  # the draws of every row would all be in memory at once
         labels = summary.options.factors.labels

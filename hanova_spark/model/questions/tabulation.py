@@ -126,7 +126,6 @@ class _Question:
         for factor, value in () if has_population else self.fixed.items():
             _check_known(model, factor, value)
         if interval is not None:
-            standard_errors.require_draws(model)
             intervals.warn_of_zero_variances(model, self.named)
         if interval is None or not interval.for_observation:
             return
@@ -197,7 +196,7 @@ def _bounds(
     if (family := model.summary.family) is None:
         return means, interval.mean_bounds(model, estimate, as_expr(1.0))
     derivative = family.derivative(estimate)
-    on_link = {name: column(name) / derivative**2 for name in standard_errors.VARIANCES}
+    on_link = standard_errors.ErrorVariance.stored().times(1 / derivative**2).columns
     return means.assign(**on_link), interval.mean_bounds(model, family.link(estimate), derivative)
 
 
