@@ -13,6 +13,7 @@ NAMES = (
     "shapes",
     "first_run",
     "scale",
+    "sizing",
     "cost",
     "peers",
     "mixed",
