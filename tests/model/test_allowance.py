@@ -25,16 +25,18 @@ _cells["y"] = sum(
     for term, sd in [("a", 0.5), ("b", 0.4), (AB, 0.6)]
 )
 BALANCED = pd.concat([_cells.assign(y=_cells.y + _rng.normal(size=126)) for _ in range(2)])
+# The fit equals its own estimate of the information, and is near the true information.
+OFF_BALANCE = [(True, 1e-3), (False, 0.1)]
 
 
 def allowance(found, estimate="prediction"):
     return ((found.upper - found[estimate]) / Z) ** 2 - found.std_error**2
 
 
-def by_differences(model, new, averaging, rows=BALANCED, is_nested=False):
+def by_differences(model, new, averaging, rows=BALANCED, *, is_nested=False, by_scores=False):
     """2 Var(v̂) (∂ estimate / ∂v)² for each factor, with Var(v̂) from REML's information.
 
-    Off balance, the information is weighted by the scores, as docs/method.md says.
+    ``by_scores`` estimates that information from the scores, as docs/method.md says.
     """
     cells, terms = dense.cells_of(rows, AB), ["a", "b", "ab"]
     *variances, noise = variances_of(model)
@@ -50,7 +52,7 @@ def by_differences(model, new, averaging, rows=BALANCED, is_nested=False):
             dense.kriging(cells, new, terms, variances + s, noise)[0] for s in (step, -step)
         )
         information, s = np.trace(P @ G @ P @ G) / 2, P @ cells.y.to_numpy()
-        if rows is not BALANCED:
+        if by_scores:
             information = np.trace(P @ G) * (s @ G @ P @ G @ s) / (s @ G @ s) / 2
         total += 2 / information * (averaging @ (up - down) / 2e-5) ** 2
     return total
@@ -80,8 +82,9 @@ def test_an_unbalanced_table(memory):
     rows, new = BALANCED.sample(170, random_state=0), grid((15, 10))
     model = memory.fit(rows, method="reml", tol=1e-9)
     found = allowance(memory.score(model, new, interval=ASKED))
-    expected = by_differences(model, new, np.eye(len(new)), rows)
-    assert_allclose(found, expected, rtol=1e-3, atol=1e-10)
+    for by_scores, rtol in OFF_BALANCE:
+        expected = by_differences(model, new, np.eye(len(new)), rows, by_scores=by_scores)
+        assert_allclose(found, expected, rtol=rtol, atol=1e-10)
 
 
 def test_a_variance_of_zero_has_one_too(memory):
@@ -120,7 +123,11 @@ def test_a_nested_factor_whose_levels_are_the_cells(memory):
     rows = BALANCED.assign(b=BALANCED.a + BALANCED.b)
     model, new = memory.fit(rows, method="reml", tol=1e-9), pd.concat([rows[:20], BALANCED[:3]])
     found = allowance(memory.score(model, new[AB], interval=ASKED))
-    assert_allclose(found, by_differences(model, new, np.eye(len(new)), rows, True), rtol=1e-3)
+    for by_scores, rtol in OFF_BALANCE:
+        expected = by_differences(
+            model, new, np.eye(len(new)), rows, is_nested=True, by_scores=by_scores
+        )
+        assert_allclose(found, expected, rtol=rtol)
 
 
 def test_a_population(slow_place, memory):
