@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import shutil
 import tempfile
 from pathlib import Path
 from unittest.mock import patch
@@ -12,10 +11,11 @@ from benchmarks.harness import fit, record, speed_path, start_spark
 from hanova_spark.core import passes
 from hanova_spark.engines.blocks import planning
 from hanova_spark.engines.packed.passes import KEPT
+from tests.helpers import delete_disk_copies
 
 
 def measure(spark, scratch: Path, order: int) -> None:
-    """Look at the disk after two passes. Then delete it, so that Spark caches the blocks."""
+    """Look at the disk after the third pass. Then delete it, so that Spark caches the blocks."""
     files, cached, handler = {}, {}, logging.Handler()
 
     def look(done: logging.LogRecord) -> None:
@@ -25,8 +25,8 @@ def measure(spark, scratch: Path, order: int) -> None:
         files[number] = {file: file.stat().st_size for file in scratch.glob("*/hanova-*/*/*")}
         stored = spark.sparkContext._jsc.sc().getRDDStorageInfo()
         cached[number] = {rdd.id(): rdd.memSize() + rdd.diskSize() for rdd in stored}
-        for folder in scratch.glob("*/hanova-*") if number == "3" else ():
-            shutil.rmtree(folder)
+        if number == "3":
+            delete_disk_copies(spark)
 
     handler.emit = look
     passes.log.addHandler(handler)
