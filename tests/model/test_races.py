@@ -8,7 +8,7 @@ import pytest
 from hanova_spark import HanovaError
 from hanova_spark.io.filesystems.local import LocalFiles
 from hanova_spark.model.storage import history
-from hanova_spark.model.storage.history import prune
+from hanova_spark.model.storage.history import prune, roll_back
 from hanova_spark.model.storage.store import ModelStore, VersionTaken
 from tests.helpers import Runner, example_rows
 
@@ -85,6 +85,27 @@ def test_a_slow_writer_does_not_take_a_number_that_pruning_freed(store, model, m
         with pytest.raises(VersionTaken):
             store.save(model, after=after)
         assert store.numbers() == [3]
+
+
+def test_a_rollback_to_a_version_that_is_being_pruned_is_undone(store, model, monkeypatch):
+    store.save(model)
+    in_use = store.version().folders
+    before_calls(monkeypatch, LocalFiles, "create", lambda *_: True, lambda: prune(store, keep=1))
+    with pytest.raises(HanovaError, match="Version 2 is in use again, as version 4"):
+        roll_back(store)
+    assert store.whole_version().folders == in_use
+
+
+def test_a_rollback_stands_if_the_prune_comes_after_it(store, model, monkeypatch):
+    wanted = store.version().folders
+    store.save(model)
+
+    def is_published(*_):
+        return os.path.exists(store.manifest_path(3))
+
+    before_calls(monkeypatch, LocalFiles, "list", is_published, lambda: prune(store, keep=1))
+    assert (roll_back(store), store.numbers()) == (3, [3])
+    assert store.whole_version().folders == wanted
 
 
 def test_nothing_is_pruned_in_favour_of_a_damaged_version(store, model, tmp_path):

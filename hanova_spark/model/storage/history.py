@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import time
+from contextlib import suppress
 from typing import Any
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.model.storage.store import ModelStore, folder_time
+from hanova_spark.model.storage.store import ModelStore, Version, VersionTaken, folder_time
 
 ABANDONED_SECONDS = 24 * 3600  # a younger folder with no manifest may be a save under way
 
@@ -42,7 +43,22 @@ def roll_back(store: ModelStore, number: int | None = None) -> int:
             f"The model {store.path} has one version, so there is none to go back to."
         )
     version = store.version(number or numbers[-2])
-    return store.publish({**version.manifest, "action": f"rollback to {version.number}"})
+    published = _publish_again(store, version)
+    # A prune deletes a manifest, and then looks which tables are in use. If the old manifest is
+    # still there, any prune will see the new one. If not, the tables may be about to go.
+    left = store.numbers()
+    if version.number not in left and published - 1 in left:
+        with suppress(VersionTaken):  # a later version is in use, and has tables of its own
+            restored = _publish_again(store, store.version(published - 1), after=published)
+            raise HanovaError(
+                f"Version {version.number} of {store.path} was deleted by --keep during the "
+                f"rollback. Version {published - 1} is in use again, as version {restored}."
+            )
+    return published
+
+
+def _publish_again(store: ModelStore, version: Version, after: int | None = None) -> int:
+    return store.publish({**version.manifest, "action": f"rollback to {version.number}"}, after)
 
 
 def prune(store: ModelStore, keep: int) -> list[int]:
