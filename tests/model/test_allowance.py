@@ -200,9 +200,9 @@ def test_intervals_that_rest_on_a_variance_of_zero_come_with_a_warning(
         assert (ZERO in caplog.text) == warns
 
 
-def test_the_warning_is_for_the_factors_that_were_asked_about(memory, caplog):
+def test_the_warning_is_for_the_factors_that_were_asked_about(slow_place, caplog):
     rows = BALANCED.assign(y=BALANCED.y - BALANCED.groupby("a").y.transform("mean"))
-    model = memory.fit(rows, method="reml")
+    model = slow_place.fit(rows, method="reml")
     for by in AB:
         caplog.clear()
         tabulate(model, [by], {}, interval=ASKED)
