@@ -97,6 +97,46 @@ def test_constant_and_collinear_columns_are_named_and_left_out(memory, family):
     )
 
 
+@pytest.mark.parametrize(
+    ("family", "far"),
+    [("binomial", [-1e2, -1e5, 1e3, 1e5]), ("poisson", [-1e2, -1e5]), ("poisson", [-1e10])],
+)
+def test_a_skewed_covariate_may_make_some_rows_certain(memory, family, far):
+    """At these values an event is certain or impossible, so the rows say nothing new."""
+    peer, added = peer_answers(family, "zx"), ROWS[: len(far)].copy()
+    added["x"] = np.sign(peer["estimate x"]) * np.array(far)
+    added[family] = added.n * (np.array(far) > 0)
+    options = FAMILIES[family] | {"covariates": "x,z", "dispersion": 1}
+    summary = memory.fit(pd.concat([ROWS, added]), **options).summary
+    assert not summary.unconverged
+    assert "slope" not in " ".join(summary.notes)
+    for name, own in summary.coefficients.items():
+        error = peer[f"std_error {name}"]
+        assert own["estimate"] == pytest.approx(peer[f"estimate {name}"], abs=0.15 * error)
+        assert own["std_error"] == pytest.approx(error, rel=0.02)
+
+
+def test_a_value_that_leaves_no_digits_for_the_others_is_refused(memory):
+    rows = pd.concat([ROWS, ROWS[:1].assign(x=-1e13, poisson=0)])
+    with pytest.raises(HanovaError, match="a few extreme values of a covariate"):
+        memory.fit(rows, **FAMILIES["poisson"], covariates="z,x")
+
+
+@pytest.mark.parametrize("family", RATES)
+def test_a_covariate_that_separates_the_events_is_named(memory, family):
+    rows = ROWS.assign(flag=(ROWS[family] == 0) & (ROWS.index % 5 == 0))
+    notes = memory.fit(rows, **FAMILIES[family], covariates="z,flag,x").summary.notes
+    (note,) = [note for note in notes if "no finite slope" in note]
+    assert "the slope of 'flag'. " in note
+
+
+@pytest.mark.parametrize(("count", "warns"), [(3, True), (4, False)])
+def test_slopes_that_leave_nothing_to_estimate_the_noise(memory, count, warns):
+    rows = ROWS.drop_duplicates("a")[:count].assign(a=0, b=0)
+    notes = memory.fit(rows, **GAUSSIAN, covariates="z,x").summary.notes
+    assert ("too few rows to estimate the noise" in " ".join(notes)) == warns
+
+
 def test_one_cell_is_a_plain_regression(memory):
     model = memory.fit(FEW.assign(a=1, b=1), **GAUSSIAN, covariates="x")
     line, covariance = np.polyfit(FEW.x, FEW.gaussian, 1, cov=True)

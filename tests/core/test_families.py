@@ -147,7 +147,8 @@ def one_short_round(monkeypatch):
     return {"max_iter": 1, "draws": 0}
 
 
-def test_every_engine_gives_the_same_model(slow_engine, one_short_round):
+def test_every_engine_gives_the_same_model(slow_engine, one_short_round, monkeypatch):
+    monkeypatch.setattr("hanova_spark.core.mixed.working.SATURATED", 0.8)  # so that some rows are
     options = (
         FAMILIES["binomial"] | one_short_round | {"covariates": "x", "offset": "z", "draws": 2}
     )

@@ -18,7 +18,7 @@ from scipy import linalg
 
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.covariate_sums import Spread
-from hanova_spark.core.errors import HanovaError
+from hanova_spark.core.errors import HanovaError, counted
 from hanova_spark.core.expr import Expr, Floats, column, stack
 from hanova_spark.core.mixed.components import Components
 from hanova_spark.core.mixed.equations import Mixed, Response
@@ -29,6 +29,7 @@ from hanova_spark.core.terms import covariate_column
 COLLINEAR = 1e-11  # the share of a covariate's variance that those before it may leave unexplained
 ROUNDING = 1e-13
 LEAST_NOISE = 1e-12  # to scale
+MOST_LINK_ERROR = 10.0  # of a slope times its covariate's deviation, given the other covariates
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Covariates:
             totals = [own.take([j]) * other for own, other in pairs for j in range(data.width)]
             S = np.reshape(model.solver.engine.run(totals=totals)[1], (2, *mix.shape)).sum(axis=0)
             S += self.scaled_within / max(model.variances.noise, LEAST_NOISE)
-            root = linalg.solve_triangular(linalg.cholesky(S[1:, 1:]), mix[1:, 1:])
+            root = _inverse_root(S[1:, 1:])
             mix[1:] = np.column_stack([-root @ (root.T @ S[1:, 0]), root])
         return Estimates(data, solved, mix, abs(np.diag(mix.T @ self.scaled_within @ mix)))
 
@@ -111,6 +112,23 @@ class Covariates:
         )
         return record, dict(zip(record.error_columns, columns, strict=True))
 
+    def of_separation(self, record: SlopeRecord | None, spec: ModelSpec) -> list[str]:
+        """A slope that runs off to infinity stops where the rows weigh nothing any more."""
+        if record is None or spec.family == "gaussian":
+            return []
+        errors = np.linalg.norm(record.errors, axis=1)
+        inverse_deviations = np.linalg.norm(self.whitening, axis=1)
+        names = " or ".join(
+            repr(spec.covariates[j])
+            for j, slope in record.fitted.items()
+            if errors[j] > max(abs(slope), MOST_LINK_ERROR * inverse_deviations[j])
+        )
+        note = (
+            f"The data does not determine the slope of {names}. A covariate that separates the "
+            "rows with events from those without has no finite slope. Leave such a one out."
+        )
+        return [note] if names else []
+
 
 def find_covariates(
     cells: CellTable, spec: ModelSpec, components: Components, spread: Spread | None
@@ -130,6 +148,12 @@ def find_covariates(
     if not np.isfinite(total).all():
         raise HanovaError("The squares of a covariate overflow. Rescale the covariates.")
     whitening, notes = _whitened(total, centres, spec)
+    slopes, df = whitening.shape[1], cells.count - 1 + components.within_df
+    if 0 < df <= slopes and spec.family == "gaussian" and spec.given_noise is None:
+        notes += (
+            f"There are too few rows to estimate the noise beside {counted(slopes, 'slope')}, so "
+            "the standard errors mean nothing. Add rows, or leave out covariates.",
+        )
 
     to_scale = _with_response(whitening, 1 / components.scale.response)
     scaled = to_scale.T @ used @ to_scale / components.scale.weight
@@ -165,6 +189,16 @@ def _whitened(
         else:
             whitening = np.column_stack([whitening, own / variance**0.5])
     return whitening, tuple(notes)
+
+
+def _inverse_root(information: Floats) -> Floats:
+    try:
+        return linalg.solve_triangular(linalg.cholesky(information), np.eye(len(information)))
+    except linalg.LinAlgError:
+        raise HanovaError(
+            "The slopes cannot be told apart, because a few extreme values of a covariate dwarf "
+            "all its others. Look for a code such as 999999999, or give the covariate's logarithm."
+        ) from None
 
 
 def _centred(centres: Floats) -> list[Expr]:

@@ -130,7 +130,8 @@ class MixedMethod:
         of_cells, of_margins = of_cells | allowed.of_cells, of_margins | allowed.of_margins
         if spec.is_sum_of_effects:  # then it equals the estimate
             del of_cells["predictor"]
-        for note in (notes := (*components.notes, *covariates.notes, *found.notes)):
+        separated = covariates.of_separation(slopes, spec)
+        for note in (notes := (*components.notes, *covariates.notes, *separated, *found.notes)):
             log.warning(spelled(note))
         margins = {spec.model_terms[-1]: cells.count} | count_margins(cells, [Z])
         return MixedFit(

@@ -21,7 +21,7 @@ from hanova_spark.core.arithmetic import ratio
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.covariate_sums import offset
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Expr, Floats, as_expr, clip, stack
+from hanova_spark.core.expr import Expr, Floats, as_expr, clip, stack, where
 from hanova_spark.core.mixed.components import Scale
 from hanova_spark.core.mixed.covariates import Estimates
 from hanova_spark.core.mixed.dispersion import (
@@ -36,6 +36,8 @@ from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.passes import step
 
 LONGEST_STEP = 2.0  # of m, in one round
+FAR_MOVE, FAR_DISTANCE = 0.5, 0.1  # while any m moves this far, the table counts as moving that far
+SATURATED = 30.0  # this far from the centre, a mean is all but 0 or 1
 LEAST_SLOPE = 1e-12  # of that at the overall rate, which keeps the working response finite
 
 
@@ -148,17 +150,18 @@ class Linearised:
 
     def improved(self, model: Mixed, estimates: Estimates) -> Linearised:
         own = self._posterior(model, estimates)
-        move = clip(own["link"] - self.m, -LONGEST_STEP, LONGEST_STEP)
+        start, is_far = self._start_of_move(own["link"])
+        move = clip(own["link"] - start, -LONGEST_STEP, LONGEST_STEP)
         variance = self.variance + self.pace * (own["variance"] - self.variance)
         with step("working response"):
             (m, variance, move), sums = self.cells.engine.run(
-                keep=[self.m + self.pace * move, variance, move],
-                totals=[move * move, move * self.move, self.move * self.move],
+                keep=[start + self.pace * move, variance, move],
+                totals=[move * move, move * self.move, self.move * self.move, *is_far],
             )
-            squares, agreement, before = (float(each[0]) for each in sums)
+            squares, agreement, before, *far = (float(each[0]) for each in sums)
             # Full steps can swing between two points for ever.
             pace = self.pace / 2 if agreement < -0.5 * before else min(1.0, 1.25 * self.pace)
-            distance = math.sqrt(squares / self.cells.count)
+            distance = max(math.sqrt(squares / self.cells.count), FAR_DISTANCE * any(far))
             moved = replace(self, m=m, variance=variance, move=move, distance=distance, pace=pace)
             return moved._remade()
 
@@ -170,6 +173,27 @@ class Linearised:
         own = dict(zip(columns, self.cells.engine.run(keep=[*columns.values()])[0], strict=True))
         estimate, _ = self.family.averaged(own.pop("link"), own["variance"])
         return own | {"estimate": estimate}, {"variance": _margin_variances(model, self.overlaps)}
+
+    def _start_of_move(self, link: Expr) -> tuple[Expr, list[Expr]]:
+        """Effects are shrunk, but a slope times a skewed covariate can put η in the thousands.
+
+        So m moves freely while it stays saturated. One such row can hold the slope back, and with
+        it all the others, so this also tells whether each row has far to go.
+        """
+        if not self.spec.covariate_columns:
+            return self.m, []
+        at, to = self.m - self.centre, link - self.centre
+        stays = (abs(at) > SATURATED) * (abs(to) > SATURATED) * (at * to > 0)
+        return where(stays, link, self._unsaturated), [abs(to - at) > FAR_MOVE * self._depth]
+
+    @property
+    def _unsaturated(self) -> Expr:
+        return clip(self.m, self.centre - SATURATED, self.centre + SATURATED)
+
+    @property
+    def _depth(self) -> Expr:
+        """1 until m is saturated, and then in proportion to it."""
+        return clip(abs(self.m - self.centre) / SATURATED, 1.0, math.inf)
 
     def _posterior(self, model: Mixed, estimates: Estimates) -> dict[str, Expr]:
         Z, cell = model.Z, model.variances.cell
@@ -195,14 +219,17 @@ class Linearised:
     def _remade(self) -> Linearised:
         family, dispersion = self.family, self.dispersion
         p, slope = family.averaged(self.m, self.variance)
-        slope = slope + LEAST_SLOPE * family.derivative(as_expr(self.cells.mean))
+        least = LEAST_SLOPE * family.derivative(as_expr(self.cells.mean))
+        # A row's hold on a covariate's slope is its weight times the square of its value.
+        slope = slope + (least / self._depth**2 if self.spec.covariate_columns else least)
         weight = n * slope
         if family.derivative is not family.variance:  # the link is not the canonical one
             weight = weight * family.derivative(p) / family.variance(p)
         response = self.m + (y - p) / slope - self._offset - self.centre
         if not self.is_dispersion_final:
+            fitted, _ = family.averaged(self._unsaturated, self.variance)  # and so above 0
             dispersion = dispersion_of_parts(
-                self.cells, joint_design(self.spec), self.spec, family, p
+                self.cells, joint_design(self.spec), self.spec, family, fitted
             )
         state = [self.m, self.variance, self.move, weight, response]
         m, variance, move, weight, response = self.cells.engine.run(keep=state)[0]

@@ -187,7 +187,8 @@ class LocalFrame:
             rows = slice(start, min(start + ROWS_IN_CACHE, self.length))
             some = Evaluator(rows.stop - start, lambda leaf: self.data[leaf.detail][rows])  # noqa: B023
             for name, value in values.items():
-                totals[name] += float(np.nansum(some.full(as_expr(value))))
+                with np.errstate(all="ignore"):  # rows are summed before their checks are read
+                    totals[name] += float(np.nansum(some.full(as_expr(value))))
         return totals
 
     def records(self) -> list[dict[str, Any]]:

@@ -71,7 +71,7 @@ class MixedSummary(Summary):
         return (
             f"The fit did not converge: the variances still moved after {MAX_ROUNDS} rounds. "
             "Loosen --tol, or leave out terms that the table cannot tell apart."
-            + " A covariate that separates events from the rest has no finite slope."
+            + " Look for a covariate that has extreme values, or separates events from the rest."
             * bool(self.family and self.slopes)
         )
 
