@@ -1,11 +1,13 @@
 """Post-stratified and adjusted tables, and the list of effects."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 from benchmarks import rate_coverage
 from hanova_spark import HanovaError
@@ -15,8 +17,8 @@ from hanova_spark.model.questions.intervals import Interval
 from hanova_spark.model.questions.populations import Population
 from hanova_spark.model.questions.tabulation import tabulate
 from tests.dense_mixed import TERMS, DenseMixed
-from tests.helpers import ABC, example_rows, predict_here, to_pandas
-from tests.peer_rows import AB, RATES, fitted, peer_rows
+from tests.helpers import ABC, Runner, example_rows, predict_here, to_pandas
+from tests.peer_rows import AB, FAMILIES, RATES, fitted, peer_rows
 
 ROWS, ASKED = peer_rows(), Interval(0.9)
 _rng = np.random.default_rng(0)
@@ -98,6 +100,56 @@ def test_every_method_and_family_averages_its_own_predictions(slow_place, family
     )
 
 
+def standardised(model, rows, weights):
+    """Each level of b, given to all the rows in turn."""
+    moved = [predict_here(model, rows.assign(b=b)) for b in sorted(set(rows.b))]
+    return np.average(moved, axis=1, weights=weights)
+
+
+SKEWED = ROWS.assign(x=np.exp(2 * ROWS.x))
+
+
+@cache
+def fitted_to_skewed(family):
+    rng = np.random.default_rng(1)
+    link = ROWS.a % 3 / 3 + ROWS.b / 8 - SKEWED.x + rng.normal(0, 0.6, (31, 9))[ROWS.a, ROWS.b]
+    events = rng.binomial(ROWS.n, expit(link)), rng.poisson(ROWS.n * np.exp(link))
+    rows = SKEWED.assign(binomial=events[0], poisson=events[1])
+    return Runner("memory").fit(rows, **FAMILIES[family], covariates="z,x")
+
+
+@pytest.mark.parametrize("family", RATES)
+def test_adjusted_rates_average_over_a_skewed_covariate(slow_place, family):
+    here, rows = fitted_to_skewed(family), slow_place.table(SKEWED)
+    model, expected = here.moved_to(rows.frame), standardised(here, SKEWED, ROWS.n)
+    given_rows = table(model, "b", adjusted=True, population=Population(rows, "n"))
+    assert_allclose(given_rows.estimate, expected, rtol=2e-3)
+    # A model has only its cells, whose rows then all move as one. That is exact for counts.
+    tolerance = 2e-3 if family == "poisson" else 0.15
+    assert_allclose(table(model, "b", adjusted=True).estimate, expected, rtol=tolerance)
+    for_itself = table(model, "b", adjusted=True, within={"b": 2}).estimate
+    own = SKEWED[SKEWED.b == 2]
+    assert_allclose(for_itself, standardised(here, own, own.n), rtol=2e-3)
+
+
+@pytest.mark.parametrize("family", RATES)
+def test_a_table_of_rates_has_the_errors_of_its_own_rows(memory, family):
+    """Cells keep the mean of a covariate through which its slope's error acts."""
+    model = fitted_to_skewed(family)
+    of_rows = table(model, "b", interval=ASKED, population=Population(memory.table(SKEWED), "n"))
+    found = table(model, "b", interval=ASKED)
+    assert_allclose(found[["estimate", "std_error"]], of_rows[["estimate", "std_error"]], rtol=5e-3)
+
+
+def test_a_cell_whose_rows_are_all_certain_stays_in_the_mix(slow_place):
+    rows = pd.concat([ROWS, ROWS[:2].assign(a=77, x=[1e3, 1e4], binomial=ROWS.n[:2])])
+    model = Runner("memory").fit(rows, **FAMILIES["binomial"], covariates="x")
+    own = rows[rows.b == rows.b.iloc[-1]]
+    moved = model.moved_to(slow_place.table(CENSUS).frame)
+    found = table(moved, "b", adjusted=True, within={"b": own.b.iloc[0]})
+    assert_allclose(found.estimate, standardised(model, own, own.n), rtol=2e-3)
+
+
 @pytest.mark.parametrize("family", RATES)
 def test_a_complete_table_of_rates_has_the_predictions_of_its_cells(memory, family):
     found = to_pandas(tabulate(fitted(family), AB, {}, complete=True, interval=ASKED))
@@ -137,6 +189,7 @@ def test_a_mix_that_is_too_large_is_sampled_with_a_warning(memory, caplog):
         (CENSUS.assign(people=-CENSUS.index), "'people' has 47 bad values, such as -1"),
         (CENSUS.assign(people=np.nan), "'people' has 48 bad values"),
         (CENSUS.assign(people=0), "no rows with a weight above 0"),
+        (CENSUS.assign(people=1e-200), "weights add up to 4.8e-199"),
         (CENSUS.assign(x="old"), "'x' has 48 bad values, such as 'old'"),
     ],
 )

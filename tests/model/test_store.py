@@ -143,8 +143,9 @@ def test_a_model_of_an_older_format_takes_an_update(memory, name):
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
-def test_saved_families_and_covariates_answer_as_they_did(memory, family):
-    rows = pd.read_csv(DATA / "models" / "format-4" / f"{family}.csv")
-    model = ModelStore(DATA / "models" / "format-4" / family).load()
+@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+def test_saved_families_and_covariates_answer_as_they_did(memory, family, version):
+    folder = DATA / "models" / f"format-{version}"
+    rows, model = pd.read_csv(folder / f"{family}.csv"), ModelStore(folder / family).load()
     found = memory.score(model, rows[["a", "b", "z", "x"]], interval=Interval(0.9))
     assert_allclose(found[["prediction", "upper"]], rows[["prediction", "upper"]], rtol=1e-9)

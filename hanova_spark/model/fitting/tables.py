@@ -11,7 +11,7 @@ from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.result import Fit
-from hanova_spark.core.terms import GRAND_MEAN, label_column
+from hanova_spark.core.terms import GRAND_MEAN, covariate_column, label_column
 from hanova_spark.core.units import Units
 from hanova_spark.model.summary.common import Summary
 
@@ -45,9 +45,18 @@ def _cells(fit: Fit, spec: ModelSpec) -> Frame:
     if not spec.splits_cells:
         return cells
     averaged = [name for name in columns if name != "precision"]
-    parts = cells.assign(**{name: n * column(name) for name in averaged})
+    # A slope's error acts on a cell through this mean of its covariate, and not the plain one.
+    covariates = list(map(covariate_column, range(len(spec.covariates))))
+    precision = column("precision")
+    parts = cells.assign(
+        **{name: n * column(name) for name in averaged},
+        **{name: precision * column(name) / n for name in covariates},
+    )
     cells = parts.pool(spec.factors.labels, [*extra_columns(spec), *columns])
-    return cells.assign(**{name: column(name) / n for name in averaged}).materialised()
+    return cells.assign(
+        **{name: column(name) / n for name in averaged},
+        **{name: n * column(name) / precision for name in covariates},
+    ).materialised()
 
 
 def unit_table(units: Units, cells: Frame, summary: Summary) -> Frame:

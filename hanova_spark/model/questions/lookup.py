@@ -16,6 +16,7 @@ from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.mixed import MixedSummary
 
 cell_weight, cell_rows, cell_mean = column("cell_n"), column("cell_rows"), column("cell_y")
+shift = column("shift")  # of the link, for a row that stands for several whose covariates differ
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,7 @@ def look_up(model: Model, rows: Frame, with_cells: bool = True, stepwise: bool =
     further = [
         *numeric_parts(summary).values(),
         *([last_steps["unit"]] if "unit" in last_steps else []),
+        *([shift] if "shift" in rows.columns else []),
     ]
     link = add_up([stored.or_else(running[-1]), *further])
     if summary.family is None:

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hanova_spark.core.cells import n
 from hanova_spark.core.covariate_sums import has_folded_exposure, offset
 from hanova_spark.core.errors import HanovaError, spelled
-from hanova_spark.core.expr import column, exp, labels_key, ln, uniform, where
+from hanova_spark.core.expr import add_up, clip, column, exp, labels_key, ln, uniform, where
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import covariate_faults, fault_tallies, outside, refuse_faults
 from hanova_spark.core.splitting import ROUNDING
@@ -19,12 +20,17 @@ from hanova_spark.core.table import Table
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import unseen_labels
+from hanova_spark.model.questions.lookup import numeric_parts, shift
 from hanova_spark.model.questions.weighted_means import means_of_rows, share
 
 log = logging.getLogger(__name__)
 
+MOST_TOTAL = 1e100  # of the weights, since errors need their squares
 LEAST_MIX = 100  # combinations, below which a sample would not stand for the mix
 ROWS_AT_A_TIME = 500_000  # in this process
+BAND = 0.2  # of the link. Rows this close are merged, which changes their mean by under 0.2%
+LAST_BAND = 40.0  # beyond this link, a rate is 0 or 1
+LINK_STEPS = 4
 
 
 @dataclass(frozen=True)
@@ -59,17 +65,47 @@ class Population:
         refuse_faults(faults, totals, table, rows)
         if totals["weight"] == 0:
             raise HanovaError("The population has no rows with a weight above 0.")
+        if not 1 / MOST_TOTAL < totals["weight"] < MOST_TOTAL:
+            raise HanovaError(
+                f"The population's weights add up to {totals['weight']:g}. Rescale them."
+            )
         unseen_labels.check_first_rows(model, rows)
         rows = rows.where(share).select(*labels, *numbers, "share")
         return rows if numbers else rows.sum_by([*labels], share=share)
 
 
-def mix_of(model: Model, rows: Frame, labels: Sequence[str]) -> Frame:
-    """Each combination of these labels, with its weight and its means of any other numbers."""
-    sums = {name: share * column(name) for name in model.summary.needed_numbers}
+def cells_as_rows(model: Model) -> Frame:
+    """The fit's cells, each as one row whose prediction is the cell's estimate.
+
+    Under a link, that is not so of a row at the cell's mean covariates, unless its link is shifted.
+    """
+    summary, cells = model.summary, model.tables["cells"].assign(share=n)
+    if not (summary.family and summary.warm_start and summary.warm_start.split_cells):
+        return cells
+    family, link, wanted = summary.family, column("link"), column("wanted")
+    cells = cells.assign(**dict.fromkeys(["link", "wanted"], family.link(column("estimate"))))
+    for _ in range(LINK_STEPS):  # a prediction is averaged over the link's error
+        mean, _ = family.averaged(link, column("variance"))
+        cells = cells.assign(link=link + wanted - family.link(mean))
+    gap = link - add_up([column("predictor"), *numeric_parts(summary).values()])
+    return cells.assign(shift=where(abs(gap) < math.inf, gap, 0.0).or_else(0.0))
+
+
+def mix_of(model: Model, rows: Frame, labels: Sequence[str], banded: bool = True) -> Frame:
+    """Each combination of these labels, with its weight and its means of any other numbers.
+
+    Under a link, means stand only for rows that are alike. So those are first sorted into bands.
+    """
+    summary, is_folded = model.summary, has_folded_exposure(model.summary.options.roles)
+    shifts = {"shift": shift} if "shift" in rows.columns else {}
+    sums = {name: share * column(name) for name in [*summary.needed_numbers, *shifts]}
     means = {name: column(name) / share for name in sums}
-    if has_folded_exposure(model.summary.options.roles):
+    if is_folded:
         sums["offset"], means["offset"] = share * exp(offset), ln(offset / share)
+    if banded and summary.family and len(summary.needed_numbers) > is_folded:
+        link = summary.intercept + add_up([*numeric_parts(summary).values(), *shifts.values()])
+        band = (clip(link, -LAST_BAND, LAST_BAND) + LAST_BAND) / BAND
+        rows, labels = rows.assign(band=band.whole()), [*labels, "band"]
     return rows.sum_by(labels, share=share, **sums).assign(**means).where(share)
 
 
@@ -120,6 +156,6 @@ def means_under_mix(
 
 def sampled(mix: Frame, least: float) -> Frame:
     """A combination that weighs less than this is kept by chance, and then weighs this much."""
-    labels = [name for name in mix.columns if name.startswith("factor_")]
+    labels = [name for name in mix.columns if name.startswith(("factor_", "band"))]
     kept = mix.where(least * uniform(labels_key(labels), -4) < share)
     return kept.assign(share=where(share < least, least, share))

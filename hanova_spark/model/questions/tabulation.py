@@ -19,7 +19,9 @@ from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import intervals, lookup, standard_errors
 from hanova_spark.model.questions.empty_margins import expected_means
 from hanova_spark.model.questions.populations import (
+    LEAST_MIX,
     Population,
+    cells_as_rows,
     means_under_mix,
     mix_of,
     with_level_numbers,
@@ -64,8 +66,10 @@ def tabulate(
             if adjusted
             else means_of_rows(model, rows, keys, bool(interval))
         )
+    elif adjusted:
+        means = question.adjusted(question.chosen(cells_as_rows(model)))
     else:
-        means = question.adjusted(question.cells) if adjusted else question.as_observed()
+        means = question.as_observed()
     if groups:
         means = means.assign(weight=math.nan, raw=math.nan)
     else:
@@ -159,8 +163,8 @@ class _Question:
             self._grid().join(means.select(*keys, "estimate"), keys).where(estimate.is_missing())
         )
         empty = with_level_numbers(model, empty.select(*self.labels), self.labels)
-        everything = model.tables["cells"].assign(share=n)
-        return means.union(self._under_mix(empty, everything).select(*keys, *results))
+        filled = self._under_mix(empty, cells_as_rows(model), banded=False)
+        return means.union(filled.select(*keys, *results))
 
     def adjusted(self, rows: Frame) -> Frame:
         """Every group under the mix of the other factors that these rows have."""
@@ -169,13 +173,17 @@ class _Question:
                 "--adjusted compares the levels of the model's factors. Name those in --by."
             )
         groups = self._grid() if self.complete else rows.sum_by(self.labels, share=share)
-        return self._under_mix(groups.select(*self.labels), rows)
+        # Bands make the mix larger, so they need room for at least a sample of it.
+        banded = self.model.summary.family is not None and (
+            LEAST_MIX * groups.totals(count=1.0)["count"] <= self.max_rows
+        )
+        return self._under_mix(groups.select(*self.labels), rows, banded)
 
-    def _under_mix(self, groups: Frame, rows: Frame) -> Frame:
+    def _under_mix(self, groups: Frame, rows: Frame, banded: bool) -> Frame:
         others = [
             own for own in self.model.summary.options.factors.labels if own not in self.labels
         ]
-        mix, with_errors = mix_of(self.model, rows, others), self.interval is not None
+        mix, with_errors = mix_of(self.model, rows, others, banded), self.interval is not None
         return means_under_mix(self.model, groups, mix, self.keys, with_errors, self.max_rows)
 
     def _grid(self) -> Frame:

@@ -17,7 +17,7 @@ from hanova_spark.core.terms import Term, label_column
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.intervals import Interval
-from hanova_spark.model.questions.populations import mix_of, sampled
+from hanova_spark.model.questions.populations import cells_as_rows, mix_of, sampled
 from hanova_spark.model.questions.tabulation import tabulate
 from hanova_spark.model.questions.weighted_means import means_of_rows, share
 from hanova_spark.report.measures.variation import effects_of
@@ -99,7 +99,7 @@ def _adjusted(model: Model, factor: str, labels: Sequence[str]) -> dict[str, flo
     others = [name for name in factors.labels if name != own]
     if not (others or summary.needed_numbers):
         return {}
-    mix = mix_of(model, model.tables["cells"].assign(share=n), others).cached()
+    mix = mix_of(model, cells_as_rows(model), others).cached()
     if (
         summary.cells > MOST_IN_MIX
         and (size := mix.totals(count=1.0, weight=share))["count"] > MOST_IN_MIX
