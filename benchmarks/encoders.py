@@ -9,6 +9,7 @@ from itertools import combinations
 
 import pandas as pd
 from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.model_selection import KFold
 from sklearn.preprocessing import TargetEncoder
 
 from benchmarks.harness import record, start_spark
@@ -31,7 +32,8 @@ def best(table: PublicTable, train: pd.DataFrame, test: pd.DataFrame) -> dict[st
 
 
 def by_scikit_learn(table: PublicTable, codes: pd.DataFrame) -> dict[str, float]:
-    encoder = TargetEncoder(target_type="continuous").set_output(transform="pandas")
+    folds = KFold(5, shuffle=True, random_state=0)
+    encoder = TargetEncoder(target_type="continuous", cv=folds).set_output(transform="pandas")
     train = encoder.fit_transform(codes.loc[table.train.index], table.train[table.response])
     return best(table, train, encoder.transform(codes.loc[table.test.index]))
 
