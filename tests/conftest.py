@@ -4,7 +4,7 @@ import sys
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.helpers import Runner
+from tests.helpers import QUICK_JVM, Runner
 
 settings.register_profile(
     "seeded",
@@ -36,9 +36,7 @@ def spark(tmp_path_factory):
             "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
             "spark.local.dir": str(tmp_path_factory.mktemp("scratch")),
             "spark.driver.memory": "2g",
-            # Tiny tables never repay the optimising compiler, which would take one of the cores.
-            "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC "
-            "-XX:ReservedCodeCacheSize=400m",
+            "spark.driver.extraJavaOptions": QUICK_JVM,
         }
     )
     connect = os.environ.get("HANOVA_TEST_CONNECT")

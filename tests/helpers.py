@@ -20,6 +20,13 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 EXAMPLE = DATA / "example"
 ABC = ["a", "b", "c"]
+# Tiny tables never repay the optimising compiler, the verifier or Spark's large pages of memory.
+QUICK_JVM = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=400m "
+    "-XX:MetaspaceSize=400m -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote "
+    "-Dspark.buffer.pageSize=512k -Dspark.sql.codegen.cache.maxEntries=1000 "
+    "-Dspark.sql.ui.explainMode=simple"
+)
 SLOW_SQL = pytest.param("sql", marks=pytest.mark.integration)  # only .ci/run takes this engine
 
 

@@ -17,15 +17,10 @@ import pyspark
 import pytest
 
 from hanova_spark.cli.main import main
-from tests.helpers import ROOT
+from tests.helpers import QUICK_JVM, ROOT
 
 SCRIPTS = ROOT / "conf" / "cluster"
 SPARK_HOME = Path(pyspark.__file__).parent
-# Short-lived JVMs on few cores start much sooner without the optimising compiler and the verifier.
-QUICK_JVM = (
-    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:ReservedCodeCacheSize=400m "
-    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
-)
 
 
 @dataclass

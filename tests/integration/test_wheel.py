@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from tests.browser import chromium, show
-from tests.helpers import EXAMPLE, ROOT, example_rows
-from tests.integration.conftest import QUICK_JVM, python_without_the_package
+from tests.helpers import EXAMPLE, QUICK_JVM, ROOT, example_rows
+from tests.integration.conftest import python_without_the_package
 
 pytestmark = pytest.mark.integration
 

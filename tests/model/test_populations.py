@@ -118,9 +118,16 @@ def fitted_to_skewed(family):
     return Runner("memory").fit(rows, **FAMILIES[family], covariates="z,x")
 
 
-@pytest.mark.parametrize("family", RATES)
-def test_adjusted_rates_average_over_a_skewed_covariate(slow_place, family):
-    here, rows = fitted_to_skewed(family), slow_place.table(SKEWED)
+@pytest.mark.parametrize(
+    ("place", "family"),
+    [
+        *(("local", family) for family in RATES),
+        pytest.param("spark", "binomial", marks=pytest.mark.integration),
+    ],
+    indirect=["place"],
+)
+def test_adjusted_rates_average_over_a_skewed_covariate(place, family):
+    here, rows = fitted_to_skewed(family), place.table(SKEWED)
     model, expected = here.moved_to(rows.frame), standardised(here, SKEWED, ROWS.n)
     given_rows = table(model, "b", adjusted=True, population=Population(rows, "n"))
     assert_allclose(given_rows.estimate, expected, rtol=2e-3)
