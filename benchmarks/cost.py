@@ -21,6 +21,7 @@ from benchmarks.harness import (
     QUICK,
     fit,
     on_disk,
+    on_each_record,
     record,
     spark_ui,
     speed_path,
@@ -87,7 +88,7 @@ class Run:
 
 
 def measure(spark, path: str, cores: int, **options) -> Run:
-    found, engines, handler, engine_run = [], [], logging.Handler(), BlocksEngine.run
+    found, engines, engine_run = [], [], BlocksEngine.run
     jvm = psutil.Process(spark._jvm.ProcessHandle.current().pid())
 
     def processor() -> float:
@@ -115,12 +116,9 @@ def measure(spark, path: str, cores: int, **options) -> Run:
         if found and not found[-1].name and ", pass " in done.pass_name:
             found[-1] = replace(found[-1], name=done.pass_name, seconds=done.seconds)
 
-    handler.emit = name_the_pass
-    passes.log.addHandler(handler)
     before = max(stage["stageId"] for stage in spark_ui(spark, "stages"))
-    with patch.object(BlocksEngine, "run", watched):
+    with patch.object(BlocksEngine, "run", watched), on_each_record(passes.log, name_the_pass):
         run = fit(path, spark, **options)
-    passes.log.removeHandler(handler)
 
     shuffled, summary = Counter(), run.model.summary
     for stage in spark_ui(spark, "stages?status=complete"):

@@ -27,6 +27,7 @@ from benchmarks.harness import (
     MILLION,
     QUICK,
     on_disk,
+    on_each_record,
     record,
     run_cases,
     speed_path,
@@ -64,11 +65,13 @@ def in_new_application(work: Callable, paths: list[str], *arguments) -> Run:
 
 
 def _run(work: Callable, paths: list[str], *arguments) -> Run:
-    spark, steps, handler = start_spark(warm=False), Counter(), logging.Handler()
-    handler.emit = lambda done: steps.update({done.pass_name.partition(",")[0]: done.seconds})
-    passes.log.addHandler(handler)
-    passes.log.setLevel(logging.DEBUG)
-    seconds, _ = timed(lambda: work(spark.read.parquet(*paths), *arguments))
+    spark, steps = start_spark(warm=False), Counter()
+
+    def add_to_its_step(done: logging.LogRecord) -> None:
+        steps[done.pass_name.partition(",")[0]] += done.seconds
+
+    with on_each_record(passes.log, add_to_its_step):
+        seconds, _ = timed(lambda: work(spark.read.parquet(*paths), *arguments))
     spark.stop()
     return Run(seconds, dict(steps))
 

@@ -10,6 +10,7 @@ import time
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
@@ -97,23 +98,33 @@ class Timed:
         }
 
 
+@contextmanager
+def on_each_record(log: logging.Logger, action: Callable[[logging.LogRecord], object]):
+    handler = logging.Handler()
+    handler.emit = action
+    log.setLevel(logging.DEBUG)
+    log.addHandler(handler)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+
+
 def fit(path: str, spark=None, **given) -> Timed:
     """From Parquet on disk to a fitted model whose tables are computed."""
     factors = [name for name in pq.read_schema(path).names if name not in ("n", "y")]
     options = Options.parse({"factors": factors, "response": "y", "weight": "n"} | GIVEN | given)
-    ends = defaultdict(list)
-    handler = logging.Handler()
-    handler.emit = lambda record: (
-        hasattr(record, "tol") and ends[record.args[0]].append(time.time())
-    )
-    log = logging.getLogger("hanova_spark")
-    log.setLevel(logging.DEBUG)
+    ends, log = defaultdict(list), logging.getLogger("hanova_spark")
     log.propagate = False
-    log.addHandler(handler)
+
+    def note_iteration(done: logging.LogRecord) -> None:
+        if hasattr(done, "tol"):
+            ends[done.args[0]].append(time.time())
+
     start = time.time()
-    model = training.fit(read(path, spark), options)
+    with on_each_record(log, note_iteration):
+        model = training.fit(read(path, spark), options)
     seconds = time.time() - start
-    log.removeHandler(handler)
     passes = {name: float(np.median(np.diff(each))) for name, each in ends.items() if each[1:]}
     times = [end for each in ends.values() for end in each] or [start]
     return Timed(model, seconds, passes, min(times) - start, max(times))

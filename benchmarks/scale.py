@@ -17,8 +17,17 @@ from functools import partial
 import numpy as np
 import psutil
 
-from benchmarks.harness import MILLION, fit, on_disk, record, speed_path, start_spark
+from benchmarks.harness import (
+    MILLION,
+    fit,
+    on_disk,
+    on_each_record,
+    record,
+    speed_path,
+    start_spark,
+)
 from benchmarks.tables import with_response
+from hanova_spark.core import passes
 
 
 def cluster(driver: str, executor_megabytes: int):
@@ -116,17 +125,16 @@ def long_path() -> str:
 def reml_coefficients() -> None:
     """Main effects, with draws for intervals. One executor is killed in the middle of a solve."""
     in_own_process(long_path)
-    spark, killed, handler = cluster("2g", 3072), [], logging.Handler()
+    spark, killed = cluster("2g", 3072), []
 
     def kill_once(done: logging.LogRecord) -> None:
         if done.pass_name == "effects, pass 3" and not killed:
             killed.append(next(p for p, command, _ in children() if "ExecutorBackend" in command))
             killed[0].kill()
 
-    handler.emit = kill_once
-    logging.getLogger("hanova_spark.core.passes").addHandler(handler)
     options = {"method": "reml", "lambdas": "auto", "cell_lambda": "auto", "max_order": 1}
-    summary = _measure("scale-reml", long_path, spark, **options).summary
+    with on_each_record(passes.log, kill_once):
+        summary = _measure("scale-reml", long_path, spark, **options).summary
     sds = {each.name: each.sd for each in summary.components}
     record("scale-reml-fit", killed=len(killed), draws=len(summary.reml.mean_errors), sds=sds)
 

@@ -7,7 +7,7 @@ import tempfile
 from pathlib import Path
 from unittest.mock import patch
 
-from benchmarks.harness import fit, record, speed_path, start_spark
+from benchmarks.harness import fit, on_each_record, record, speed_path, start_spark
 from hanova_spark.core import passes
 from hanova_spark.engines.blocks import planning
 from hanova_spark.engines.packed.passes import KEPT
@@ -16,7 +16,7 @@ from tests.helpers import delete_disk_copies
 
 def measure(spark, scratch: Path, order: int) -> None:
     """Look at the disk after the third pass. Then delete it, so that Spark caches the blocks."""
-    files, cached, handler = {}, {}, logging.Handler()
+    files, cached = {}, {}
 
     def look(done: logging.LogRecord) -> None:
         solve, _, number = done.pass_name.partition(", pass ")
@@ -28,11 +28,9 @@ def measure(spark, scratch: Path, order: int) -> None:
         if number == "3":
             delete_disk_copies(spark)
 
-    handler.emit = look
-    passes.log.addHandler(handler)
     options = {"engine": "blocks", "max_order": order, "lambdas": [5] * order, "max_iter": 5}
-    summary = fit(speed_path(2), spark, **options).model.summary
-    passes.log.removeHandler(handler)
+    with on_each_record(passes.log, look):
+        summary = fit(speed_path(2), spark, **options).model.summary
 
     packed = sum(size for file, size in files["3"].items() if not file.name.startswith(KEPT))
     written = sum(size for file, size in files["3"].items() if file not in files["2"])
