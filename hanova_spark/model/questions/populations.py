@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 MOST_TOTAL = 1e100  # of the weights, since errors need their squares
 LEAST_MIX = 100  # combinations, below which a sample would not stand for the mix
 ROWS_AT_A_TIME = 500_000  # in this process
-BAND = 0.2  # of the link. Rows this close are merged, which changes their mean by under 0.2%
+BAND = 0.2  # of the link. Rows this close are merged, which changes their mean by about 0.2%
 LAST_BAND = 40.0  # beyond this link, a rate is 0 or 1
 LINK_STEPS = 4
 
@@ -126,12 +126,22 @@ def with_level_numbers(model: Model, groups: Frame, labels: Sequence[str]) -> Fr
 
 
 def means_under_mix(
-    model: Model, groups: Frame, mix: Frame, keys: Sequence[str], with_errors: bool, max_rows: int
+    model: Model,
+    groups: Frame,
+    rows: Frame,
+    keys: Sequence[str],
+    with_errors: bool,
+    max_rows: int,
+    banded: bool,
 ) -> Frame:
-    """Each group's mean, were its other labels and numbers those of the mix."""
-    mix = mix.select(*(name for name in mix.columns if name not in groups.columns))
-    count, sizes = groups.totals(count=1.0)["count"], mix.totals(count=1.0, weight=share)
+    """Each group's mean, were its other labels and numbers those of the rows."""
+    count = groups.totals(count=1.0)["count"]
     most = max_rows // max(count, 1)
+    labels = [own for own in model.summary.options.factors.labels if own not in groups.columns]
+    # Bands make the mix larger, so they need room for at least a sample of it.
+    mix = mix_of(model, rows, labels, banded and most >= LEAST_MIX)
+    mix = mix.select(*(name for name in mix.columns if name not in groups.columns))
+    sizes = mix.totals(count=1.0, weight=share)
     if sizes["count"] > most:
         excess = (
             f"{count:,.0f} groups times {sizes['count']:,.0f} combinations of the other factors "

@@ -19,11 +19,9 @@ from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import intervals, lookup, standard_errors
 from hanova_spark.model.questions.empty_margins import expected_means
 from hanova_spark.model.questions.populations import (
-    LEAST_MIX,
     Population,
     cells_as_rows,
     means_under_mix,
-    mix_of,
     with_level_numbers,
 )
 from hanova_spark.model.questions.weighted_means import means_of_cells, means_of_rows, share
@@ -173,18 +171,13 @@ class _Question:
                 "--adjusted compares the levels of the model's factors. Name those in --by."
             )
         groups = self._grid() if self.complete else rows.sum_by(self.labels, share=share)
-        # Bands make the mix larger, so they need room for at least a sample of it.
-        banded = self.model.summary.family is not None and (
-            LEAST_MIX * groups.totals(count=1.0)["count"] <= self.max_rows
-        )
-        return self._under_mix(groups.select(*self.labels), rows, banded)
+        return self._under_mix(groups.select(*self.labels), rows, banded=True)
 
     def _under_mix(self, groups: Frame, rows: Frame, banded: bool) -> Frame:
-        others = [
-            own for own in self.model.summary.options.factors.labels if own not in self.labels
-        ]
-        mix, with_errors = mix_of(self.model, rows, others, banded), self.interval is not None
-        return means_under_mix(self.model, groups, mix, self.keys, with_errors, self.max_rows)
+        with_errors = self.interval is not None
+        return means_under_mix(
+            self.model, groups, rows, self.keys, with_errors, self.max_rows, banded
+        )
 
     def _grid(self) -> Frame:
         """Every combination of the known levels of the named factors."""
