@@ -3,6 +3,7 @@
 from functools import cache
 
 import pandas as pd
+import pytest
 
 from tests.helpers import DATA, Runner
 
@@ -23,6 +24,13 @@ def peer_answers(family, covariates):
     answers = pd.read_csv(DATA / "glmmtmb" / "answers.csv", dtype={"covariates": str})
     own = answers[(answers.family == family) & (answers.covariates == "1" + covariates)]
     return own.set_index("name").value
+
+
+def assert_slopes_are_glmmtmbs(summary, peer):
+    for name, own in summary.coefficients.items():
+        error = peer[f"std_error {name}"]
+        assert own["estimate"] == pytest.approx(peer[f"estimate {name}"], abs=0.15 * error)
+        assert own["std_error"] == pytest.approx(error, rel=0.02)
 
 
 @cache

@@ -15,7 +15,14 @@ from hanova_spark.model.questions.prediction import predict
 from hanova_spark.model.questions.tabulation import tabulate
 from tests.dense_mixed import DenseMixed
 from tests.helpers import Runner, predict_here, to_pandas
-from tests.peer_rows import FAMILIES, RATES, fitted, peer_answers, peer_rows
+from tests.peer_rows import (
+    FAMILIES,
+    RATES,
+    assert_slopes_are_glmmtmbs,
+    fitted,
+    peer_answers,
+    peer_rows,
+)
 
 ROWS = peer_rows()
 NEW = pd.concat(
@@ -110,10 +117,7 @@ def test_a_skewed_covariate_may_make_some_rows_certain(memory, family, far):
     summary = memory.fit(pd.concat([ROWS, added]), **options).summary
     assert not summary.unconverged
     assert "slope" not in " ".join(summary.notes)
-    for name, own in summary.coefficients.items():
-        error = peer[f"std_error {name}"]
-        assert own["estimate"] == pytest.approx(peer[f"estimate {name}"], abs=0.15 * error)
-        assert own["std_error"] == pytest.approx(error, rel=0.02)
+    assert_slopes_are_glmmtmbs(summary, peer)
 
 
 def test_a_value_that_leaves_no_digits_for_the_others_is_refused(memory):

@@ -27,7 +27,15 @@ from hanova_spark.model.fitting.updating import Batch, update, with_batch
 from hanova_spark.model.questions.evaluation import evaluate
 from hanova_spark.model.questions.intervals import Interval
 from tests.helpers import Runner, delete_disk_copies, predict_here
-from tests.peer_rows import AB, FAMILIES, RATES, fitted, peer_answers, peer_rows
+from tests.peer_rows import (
+    AB,
+    FAMILIES,
+    RATES,
+    assert_slopes_are_glmmtmbs,
+    fitted,
+    peer_answers,
+    peer_rows,
+)
 
 ROWS = peer_rows()
 NEW = pd.concat([ROWS[:40], ROWS[:3].assign(a=99), ROWS[:3].assign(a=98, b=99)], ignore_index=True)
@@ -60,10 +68,7 @@ def test_a_small_table_agrees_with_glmmtmb(family, covariates):
     }
     assert_allclose([*effects.values()], peer[[*effects]], atol=0.06)
     assert list(model.summary.coefficients) == list(covariates)
-    for name, own in model.summary.coefficients.items():
-        error = peer[f"std_error {name}"]
-        assert own["estimate"] == pytest.approx(peer[f"estimate {name}"], abs=0.15 * error)
-        assert own["std_error"] == pytest.approx(error, rel=0.02)
+    assert_slopes_are_glmmtmbs(model.summary, peer)
 
 
 @pytest.mark.parametrize("covariates", ["", "zx"])
