@@ -10,12 +10,12 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, Literal, NoReturn, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Chain, Term
 
 Floats: TypeAlias = NDArray[np.float64]
 Operand: TypeAlias = "Expr | float | Floats"  # an array holds one constant for each column
@@ -110,7 +110,10 @@ class Expr:
 
 @dataclass(frozen=True)
 class Design:
-    """The matrix Z, with one indicator column for each observed margin of each term."""
+    """The matrix Z, with one column for each observed margin of each term.
+
+    The column is 1 on the margin's cells or, for a ``Slope``, their value of its covariate.
+    """
 
     terms: tuple[Term, ...]
 
@@ -159,6 +162,30 @@ class Design:
         """For use as a total only: each term's sums, one term after another."""
         ids = tuple(self.ids)
         return Expr("term_sums", (values, self.term), ids, len(ids) * values.width, self)
+
+    @property
+    def chains(self) -> list[Chain]:
+        return [term for term in self.terms if isinstance(term, Chain)]
+
+    def chained(
+        self,
+        how: Literal["precision", "root", "solve", "inverse_diagonal"],
+        x: Expr,
+        d: Operand = 0,
+    ) -> Expr:
+        """With K the effects' correlations and d a diagonal, one of these, in the order of ``how``:
+
+            K⁻¹x        Lx, where LL' = K        (K⁻¹ + d)⁻¹x        diag((K⁻¹ + d)⁻¹) x
+
+        K is the identity but for the margins of a ``Chain``.
+        """
+        if self.chains:
+            return Expr("chained", (x, as_expr(d)), how, x.width, self)
+        return x / (1 + d) if isinstance(d, Expr) else x
+
+    def paired(self, how: Literal["to_chains", "from_chains"], x: Expr) -> Expr:
+        """Copy a margin's value to the same margin of its term's chains, or add theirs up on it."""
+        return Expr("chained", (x,), how, x.width, self)
 
     def rebalanced(self, residual: Expr, variances: Sequence[float]) -> Expr:
         """Rr: the preconditioner's step along the directions that only the prior identifies.
@@ -265,6 +292,11 @@ def add_up(operands: Sequence[Operand]) -> Expr:
         return as_expr(operands[0] if operands else 0.0)
     half = len(operands) // 2
     return add_up(operands[:half]) + add_up(operands[half:])
+
+
+def days(label: str) -> Expr:
+    """Since 1970, for a label that is a month, a date or a time. Otherwise it is missing."""
+    return Expr("days", (column(label),))
 
 
 def has_label(name: str, label: str) -> Expr:

@@ -35,6 +35,8 @@ REWRITES = (
 # Text that this does not match is its own label, which spares most values the rules above.
 NEEDS_WORK = r"[^ -~]|^ | $|\.0+$|^-0$|^(?:True|TRUE|False|FALSE)$|:[0-9][0-9]:"
 
+MOMENT = r"^[0-9]{4}-[0-9]{2}(-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2}([.][0-9]+)?)?)?)?$"
+
 # The same for numbers: which text is one, and which text means that it is missing.
 NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
 NUMBER_WORDS = {"true": 1.0, "false": 0.0}
@@ -59,6 +61,18 @@ def label(value: Any) -> str:
     for pattern, replacement in REWRITES:
         text = re.sub(pattern, replacement, text)
     return text
+
+
+def days_of(text: str) -> float:
+    """Since 1970, if the label is a ``MOMENT`` on a day that exists."""
+    if not re.match(MOMENT, text):
+        return math.nan
+    try:
+        day = dt.date.fromisoformat(f"{text}-01"[:10])
+    except ValueError:
+        return math.nan
+    hours, minutes, seconds = (float(part or 0) for part in (text[11:13], text[14:16], text[17:]))
+    return (day - dt.date(1970, 1, 1)).days + (hours * 3600 + minutes * 60 + seconds) / 86400
 
 
 def _duration_label(value: dt.timedelta) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, Self, TypeAlias, runtime_checkable
 
 from hanova_spark.core.expr import Design, Expr, Floats, Operand
@@ -157,6 +157,9 @@ class Engine(Protocol):
         Their rows are in the order in which ``apply`` passes a vector.
         """
 
+    def correlation_root(self, design: Design) -> Sparse:
+        """The L of ``Design.chained``, for such a design and in that order."""
+
     def margin_table(self, design: Design, **values: Expr) -> Frame:
         """Each margin's ``term``, labels and values, in a frame that outlives the engine."""
 
@@ -169,6 +172,15 @@ class Engine(Protocol):
 EXACT_COLUMNS = 4_200
 
 
+class Order(NamedTuple):
+    """The levels of an ordered factor that have a position, in order: see ordering.py."""
+
+    labels: list[str]
+    values: Floats  # numbers, or days since 1970
+    positions: Floats
+    is_dated: bool
+
+
 @dataclass(frozen=True)
 class Plan:
     cell_term: Term  # all the labels that tell cells apart
@@ -177,12 +189,15 @@ class Plan:
     designs: tuple[Design, ...]  # every one that the fit may use, to be indexed in advance
     width: int  # how many right-hand sides a fit of a large table solves at once
     rebalanced: Design | None = None  # the one, if any, on which it uses Design.rebalanced
+    orders: Mapping[int, Order] = field(default_factory=dict)  # of the factors that have chains
+    multipliers: Mapping[int, Expr] = field(default_factory=dict)  # of the slopes, by covariate
 
     @property
     def labels(self) -> list[str]:
         return self.cell_term.labels
 
     @property
-    def factors(self) -> Term:
-        """Those of the labels that have margins."""
-        return Term(factor for Z in self.designs for term in Z.terms for factor in term)
+    def leads(self) -> Term:
+        """The labels by which the cells may be cut into blocks. An ordered one would cut chains."""
+        factors = Term(factor for Z in self.designs for term in Z.terms for factor in term)
+        return Term(factor for factor in factors if factor not in self.orders) or factors

@@ -23,6 +23,7 @@ from hanova_spark.core.expr import Expr, column, exp, ln
 from hanova_spark.core.fading import TWICE_FADED, freshness, reweighted
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
+from hanova_spark.core.splitting import PART
 from hanova_spark.core.survey_sums import (
     SCALE,
     log_squares,
@@ -76,7 +77,8 @@ class Survey:
         spec = self.spec
         labels = spec.factors.labels
         if spread is not None:
-            frame = frame.pool(labels, [*extra_columns(spec), *survey_columns(spec)])
+            keys = [name for name in frame.columns if name in (*labels, PART)]
+            frame = frame.pool(keys, [*extra_columns(spec), *survey_columns(spec)])
         joined = frame.join(self.cells.select(*labels, SCALE), labels, self.count).cached()
         if spread is None:
             return as_fitted(joined, spec).select(*frame.columns), None

@@ -12,6 +12,7 @@ from hanova_spark.core.errors import HanovaError, suggest
 MAX_FACTORS = 32
 COPY_SHIFT = MAX_FACTORS + 1  # above the bits of the factors and of a split cell's part
 MAX_COVARIATES = 20  # each is one more right-hand side in every solve
+FIRST_CHAIN, FIRST_SLOPE = 2, 40  # the numbers of those copies, for factor 0 and covariate 0
 MAX_TERMS = 1_000
 MAX_GRID_ROWS = 10_000_000  # in a complete table, unless the user raises it
 
@@ -77,7 +78,31 @@ class TermCopy(Term):
         return self.id
 
     def __repr__(self) -> str:
-        return f"TermCopy({tuple(self)}, {self.number})"
+        return f"{type(self).__name__}({tuple(self)}, {self.number})"
+
+
+class Chain(TermCopy):
+    """Effects that are alike for neighbouring levels of one of the factors: see ordering.py."""
+
+    @classmethod
+    def of(cls, term: Iterable[int], along: int) -> Chain:
+        return cls(term, FIRST_CHAIN + along)
+
+    @property
+    def along(self) -> int:
+        return self.number - FIRST_CHAIN
+
+
+class Slope(TermCopy):
+    """Effects that multiply a covariate, once that is centred and divided by its deviation."""
+
+    @classmethod
+    def of(cls, term: Iterable[int], covariate: int) -> Slope:
+        return cls(term, FIRST_SLOPE + covariate)
+
+    @property
+    def covariate(self) -> int:
+        return self.number - FIRST_SLOPE
 
 
 GRAND_MEAN = Term()
@@ -128,6 +153,22 @@ def named_terms(names: Sequence[str], factors: Sequence[str]) -> list[Term]:
     return by_order(terms)
 
 
+def split_slope(name: str, factors: Sequence[str]) -> tuple[str, str]:
+    """The covariate and the term of a name such as ``age:school``."""
+    cuts = [(name[:i], name[i + 1 :]) for i, letter in enumerate(name) if letter == ":"]
+    if not cuts or not all(cuts[0]):
+        raise HanovaError(
+            f"The slope {name!r} must name a covariate and then a term, as age:school does."
+        )
+    covariate, term = next((cut for cut in cuts if _split(cut[1], factors)), cuts[0])
+    if covariate in factors:
+        raise HanovaError(
+            f"The slope {name!r} starts with {covariate!r}, which is a factor. Name the covariate "
+            "first, as age:school does, and leave it out of --factors."
+        )
+    return covariate, term
+
+
 def maximal(terms: Sequence[Term]) -> tuple[Term, ...]:
     """The terms that lie within no other. Their margins span the same space as all of them."""
     return tuple(term for term in terms if not any(map(term.lies_within, terms)))
@@ -136,14 +177,21 @@ def maximal(terms: Sequence[Term]) -> tuple[Term, ...]:
 def groups_by_parent(terms: Sequence[Term]) -> dict[Term, list[Term]]:
     """For each set of factors, the terms that equal it or add one factor to it.
 
-    A group of one is left out, unless that term is in no other. A copy is in no other.
+    A covariate's slopes form groups of their own. A group of one term is left out, with or without
+    its chain, unless that term is in no other. Any other copy is in no other.
     """
     members: dict[Term, list[Term]] = {}
     for term in terms:
-        if not isinstance(term, TermCopy):
-            for parent in [term, *map(term.without, reversed(term))]:
+        for parent in [Term(term), *map(term.without, reversed(term))]:
+            if isinstance(term, Slope):
+                members.setdefault(Slope(parent, term.number), []).append(term)
+            elif isinstance(term, Chain) or not isinstance(term, TermCopy):
                 members.setdefault(parent, []).append(term)
-    shared = {parent: group for parent, group in members.items() if len(group) > 1}
+    shared = {
+        parent: group
+        for parent, group in members.items()
+        if len(group) > 1 + (Term(group[-1]) == group[0])
+    }
     placed = {term for group in shared.values() for term in group}
     return shared | {term: [term] for term in terms if term not in placed}
 

@@ -41,6 +41,12 @@ def open_engine(rows: Frame, count: int, plan: Plan, wanted: str) -> tuple[str, 
     name, reason = wanted, "it was asked for"
     if name == "auto":
         name, reason = choose(size, plan)
+    if name == "sql" and (plan.orders or plan.multipliers):
+        raise HanovaError(
+            f"The sql engine cannot fit {'--ordered' if plan.orders else '--slopes'}, and it was "
+            f"chosen because {reason}. Give --engine blocks"
+            f"{', with more memory for the driver' if wanted == 'auto' else ''}."
+        )
     log.info("Engine: %s, because %s", name, reason)
     if name != "memory":
         if not can_cache(rows.df.sparkSession):

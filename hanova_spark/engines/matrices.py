@@ -16,11 +16,12 @@ from hanova_spark.frames.local.codes import Codes, narrow
 
 @dataclass(frozen=True)
 class Indicators:
-    """A sparse matrix of ones, stored as their column numbers alone."""
+    """A sparse matrix of ones, stored as their column numbers alone. Slopes bring other values."""
 
     entries: Codes  # the columns of the ones, row after row
     starts: Codes | int  # where each row's entries start, or else how many every row has
     shape: tuple[int, int]
+    values: Floats | None = None
 
     @classmethod
     def of_tables(cls, tables: Sequence[Codes], columns: int) -> Indicators:
@@ -49,7 +50,8 @@ class Indicators:
         starts = self.starts
         if isinstance(starts, int):
             starts = _multiples(starts, rows.bit_length())[: rows + 1]
-        return _ones(count.bit_length())[:count], self.entries.astype(np.int32, copy=False), starts
+        values = _ones(count.bit_length())[:count] if self.values is None else self.values
+        return values, self.entries.astype(np.int32, copy=False), starts
 
 
 # These are shared by all matrices of about one size, which spares each product the making of them.

@@ -91,11 +91,9 @@ def _in_threads(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Res
 def _packing(rows: LocalFrame, plan: Plan) -> Packing:
     factors = [rows.data[name] for name in plan.labels]
     levels = [len(labels.dictionary) for labels in factors]
-    lead = max(plan.factors, key=levels.__getitem__)
+    lead = max(plan.leads, key=levels.__getitem__)
     blocks = block_count(min(rows.length, math.prod(levels)), plan.designs, plan.width)
     sizes = np.bincount(codes_of(factors[lead]), minlength=levels[lead])
     is_oversized = sizes > split_above(rows.length, blocks)
     oversized = factors[lead].dictionary.take(np.flatnonzero(is_oversized))
-    return Packing(
-        len(factors), plan.designs, plan.sums, lead, blocks, tuple(hash_text(oversized).tolist())
-    )
+    return Packing.of(plan, lead, blocks, hash_text(oversized).tolist())

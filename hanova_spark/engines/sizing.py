@@ -11,7 +11,7 @@ from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
 from hanova_spark.core.protocol import Plan
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Chain, Term
 from hanova_spark.frames.spark.frame import SparkFrame
 from hanova_spark.frames.spark.session import driver_bytes, python_share
 from hanova_spark.frames.spark.storage import without_plan
@@ -53,7 +53,7 @@ class SizeEstimate:
     @cached_property
     def lead(self) -> int:
         """The factor with the most levels."""
-        return max(self.plan.factors, key=lambda factor: self._most(Term([factor])))
+        return max(self.plan.leads, key=lambda factor: self._most(Term([factor])))
 
     @property
     def margins(self) -> float:
@@ -62,9 +62,10 @@ class SizeEstimate:
 
     def blocks_fit(self, room: float) -> bool:
         """Whether the margins that no single block owns are few enough for the driver."""
-        terms = [term for term in self.plan.terms if term.order < len(self.factors)]
-        without_lead = [term for term in terms if self.lead not in term]
-        with_lead = [term.without(self.lead) for term in terms if self.lead in term]
+        terms = [J for J in self.plan.terms if J.order < len(self.factors) or isinstance(J, Chain)]
+        owner = None if self.lead in self.plan.orders else self.lead
+        without_lead = [Term(term) for term in terms if owner not in term]
+        with_lead = [term.without(self.lead) for term in terms if owner in term]
         split = len(self.lead_levels_above(LARGE_LEVEL))
         of_split = sum(min(self.cells, split * self._most(term)) for term in with_lead)
         if of_split + sum(map(self._most, without_lead)) > room:

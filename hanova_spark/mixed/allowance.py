@@ -106,7 +106,7 @@ def _derivatives(
     s = Response(margins, scores.cells * np.array([u.term not in Z.terms for u in some], float))
     b = model.solve(s, model.guess(s.effects), "allowance", ALLOWANCE_TOL)
     left = model.scores(s, b)
-    squared = s.effects * model.terms.precision(s.effects)
+    squared = s.effects * Z.chained("precision", s.effects)
     totals = [squared, s.rest**2, s.effects * left.margins, s.rest * left.cells]
     squares, products = np.reshape(engine.run(totals=totals)[1], (2, 2, -1)).sum(axis=1)
     # Var(v̂) = 2 / tr((Z'PZ)²), and s'Z'PZs / s's estimates that trace over tr(Z'PZ).

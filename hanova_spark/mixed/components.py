@@ -18,7 +18,6 @@ from hanova_spark.core.repeats import ENOUGH_DF
 from hanova_spark.core.terms import GRAND_MEAN, Term
 from hanova_spark.families.family import ROUNDING
 from hanova_spark.mixed.fixed import FLAT, FLAT_ON_LINK_SCALE, FixedTerms, find_fixed
-from hanova_spark.mixed.priors import INDEPENDENT, Prior
 from hanova_spark.mixed.terms import (
     CELL,
     NOISE,
@@ -91,11 +90,11 @@ def find_components(
     # Misleading repeats say nothing of σ², and nor does the weight that they add to their cells.
     squares, df = (0.0, 0.0) if repeats.mislead else (repeats.squares, repeats.df)
     signatures, spread, is_even = _look_at(
-        cells, Z, n / rows if repeats.mislead else _size(cells, spec)
+        cells, terms, n / rows if repeats.mislead else _size(cells, spec)
     )
 
     fixed = find_fixed(cells, terms, spec, sizes, of_rows)
-    has_cell = spec.has_cell_term and CELL not in fixed.absorbed
+    has_cell = spec.has_cell_term and CELL not in fixed.absorbed and not terms.splits_cells
     is_given = spec.given_noise is not None
     has_noise = not is_given and (cells.noise_variance != 0 or not has_cell)
     if CELL in fixed.absorbed and not (spec.given_noise if is_given else df):
@@ -109,14 +108,15 @@ def find_components(
             "With --noise-variance 0 the cell term is needed. Leave out --cell-lambda."
         )
     cell_is_noise = has_noise and df == 0 and is_even
-    confounded = _confounded(terms, sizes, count, signatures, has_cell, cell_is_noise)
+    confounded = _confounded(sizes, count, signatures, has_cell, cell_is_noise)
     if cell_is_noise:
         confounded |= dict.fromkeys(_terms_with_an_id(cells, Z, spec), NOISE)
     confounded, notes = _beside_fixed(confounded, fixed, terms, cells, spec)
     if repeats.mislead and not is_given and NOISE not in confounded.values():
         notes.insert(0, f"The noise variance is not taken from repeats: {repeats.shortage()}.")
 
-    is_offered = {CELL: has_cell, NOISE: has_noise} | dict.fromkeys(fixed.terms, False)
+    is_offered = {spec.factors.cell_term: spec.has_cell_term, CELL: has_cell, NOISE: has_noise}
+    is_offered |= dict.fromkeys(fixed.terms, False)
     free = [each for each in names if is_offered.get(each, True) and each not in confounded]
     start, least = _start(cells, Z, free, spread)
     whole = spread + start.noise / cells.harmonic_weight + squares / cells.total_weight
@@ -151,7 +151,7 @@ def components_on_link_scale(
     family = spec.family
     sizes = dict(zip(Z.terms[1:], cells.engine.margin_counts(Z)[1:], strict=True))
     has_cell = spec.has_cell_term and not terms.splits_cells
-    confounded = _confounded(terms, sizes, count, _look_at(cells, Z, n)[0], has_cell, False)
+    confounded = _confounded(sizes, count, _look_at(cells, terms, n)[0], has_cell, False)
     fixed = find_fixed(cells, terms, spec, sizes)
     confounded, notes = _beside_fixed(confounded, fixed, terms, cells, spec)
     is_offered = {
@@ -165,6 +165,8 @@ def components_on_link_scale(
         repeated = [Z.term_sums(Z.margin_sums(size) > lone), size > lone]
         by_term, of_cells = cells.engine.run(totals=repeated)[1]
         counts = dict(zip([*Z.terms, CELL], [*by_term, *of_cells], strict=True))
+        counts |= {J: counts.get(Term(J), counts[CELL]) for J in spec.slopes}
+        counts |= dict.fromkeys(spec.chains, 1)  # neighbours stand in for repeats
         notes += [
             f"The term {names[each]!r} has a variance of 0: none of its levels has two "
             f"{family.weight_name}."
@@ -194,17 +196,22 @@ def _size(cells: CellTable, spec: ModelSpec) -> Expr:
     return cells.precision if spec.has_survey_weights else n
 
 
-def _look_at(cells: CellTable, Z: Design, weight: Expr) -> tuple[dict[Term, float], float, bool]:
+def _look_at(
+    cells: CellTable, terms: RandomTerms, weight: Expr
+) -> tuple[dict[Component, float], float, bool]:
     """Each term's signature, the variance of the cells' means, and whether all weigh the same."""
-    # Terms that group the cells alike have the same sum of squared margin sums of any vector.
-    groupings = Z.term_sums(Z.margin_sums(uniform(key, -2) - 0.5) ** 2)
+    # Terms that give the cells the same covariance ZKZ' have the same u'ZKZ'u for any vector u.
+    Z, u = terms.Z, uniform(key, -2) - 0.5
+    of_margins = Z.margin_sums(u)
+    groupings = Z.term_sums(of_margins * terms.covariance(of_margins))
     relative = weight / cells.harmonic_weight
-    sums = [groupings, (y - cells.unweighted_mean) ** 2, relative, relative**2]
-    signatures, *totals = cells.engine.run(totals=sums)[1]
+    sums = [groupings, u**2, (y - cells.unweighted_mean) ** 2, relative, relative**2]
+    of_terms, (of_cells,), *totals = cells.engine.run(totals=sums)[1]
+    signatures = dict(zip([*Z.terms, CELL], [*of_terms, of_cells], strict=True))
     squares, first, second = (float(total[0]) for total in totals)
     varies = squares > cells.count * (1e-15 * cells.unweighted_mean) ** 2
     is_even = second * cells.count < (1 + 1e-9) * first**2
-    return dict(zip(Z.terms, signatures, strict=True)), squares / cells.count * varies, is_even
+    return signatures, squares / cells.count * varies, is_even
 
 
 def _start(
@@ -230,28 +237,34 @@ def _terms_with_an_id(cells: CellTable, Z: Design, spec: ModelSpec) -> list[Term
         for factor, level_count in enumerate(levels)
         if cells.count - level_count <= shortfall
     }
-    return [term for term in Z.terms if ids.intersection(term)]
+    return [
+        term
+        for term in Z.terms
+        if ids.intersection(term) and getattr(term, "along", None) not in ids
+    ]
 
 
 def _confounded(
-    terms: RandomTerms,
     sizes: Mapping[Term, int],
     cells: int,
-    signatures: Mapping[Term, float],
+    signatures: Mapping[Component, float],
     has_cell: bool,
     cell_is_noise: bool,
 ) -> dict[Component, Component]:
     """For each component that cannot be told from another, the one that takes its variance."""
     confounded: dict[Component, Component] = {}
-    alike: dict[tuple[int, Prior], list[Term]] = {}
+    alike: dict[int, list[Term]] = {}
+
+    def is_like(term: Term, other: Component) -> bool:
+        return math.isclose(signatures[term], signatures[other], rel_tol=1e-10)
+
     for term, size in sizes.items():
-        prior = terms.priors[term]
-        earlier = alike.setdefault((size, prior), [])
-        twins = [J for J in earlier if math.isclose(signatures[J], signatures[term], rel_tol=1e-10)]
+        earlier = alike.setdefault(size, [])
+        twins = [J for J in earlier if is_like(term, J)]
         earlier.append(term)
         if size == 1:
             confounded[term] = GRAND_MEAN
-        elif size == cells and prior == INDEPENDENT and (has_cell or cell_is_noise):
+        elif size == cells and is_like(term, CELL) and (has_cell or cell_is_noise):
             confounded[term] = NOISE if cell_is_noise else CELL
         elif twins:
             confounded[term] = twins[0]

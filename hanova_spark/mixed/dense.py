@@ -2,6 +2,8 @@
 
 With G = Z'WZ, R the ridge and C = G + R, the factor also gives what larger tables must simulate:
 REML's traces, and C⁻¹, which is the covariance of the effects' errors.
+
+A chain's effects are L times independent steps. So Z stands for ZL here, and R stays diagonal.
 """
 
 from __future__ import annotations
@@ -11,7 +13,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from hanova_spark.core.expr import Design, Expr, Floats, stack
 from hanova_spark.core.protocol import Engine, Sparse
@@ -21,12 +23,16 @@ DENSE_TERMS = 40  # forming Z'WZ costs the square of this for each cell
 
 
 class DenseInverse:
-    def __init__(self, engine: Engine, Z: Design, weights: Expr, diagonal: Expr) -> None:
-        """The first column of the weights is W. ``diagonal`` is C's; 0 holds an effect at 0."""
+    def __init__(
+        self, engine: Engine, Z: Design, weights: Expr, is_fitted: Expr, ridge: Expr
+    ) -> None:
+        """The first column of the weights is W."""
         self.engine = engine
         self.Z = Z
         self.weights = weights
-        self.diagonal = diagonal
+        self.is_fitted = is_fitted
+        self.ridge = ridge
+        self._L: Sparse = None
         self._grams: list[Sparse] = []
         self._fitted: Any = None
         self._factor: Any = None  # lower
@@ -38,36 +44,42 @@ class DenseInverse:
     def solve(self, residual: Expr, start: Expr) -> Expr:
         return self._map(self._solve, [residual, 0 * residual + start], residual.width)
 
-    def traces(self, ridge: Expr) -> Expr:
+    def traces(self) -> Expr:
         """The diagonals of Z'PZ and, for each further column A of the weights, of C⁻¹Z'AZ."""
-        return self._map(self._traces, [ridge], self.weights.width)
+        return self._map(self._traces, [self.ridge], self.weights.width)
 
     def root(self, width: int) -> Expr:
         """A matrix S with SS' = C⁻¹. ``width`` is the number of effects that are fitted."""
         return self._map(partial(self._root, width), [], width)
 
     def _map(self, function: Any, columns: Sequence[Expr], width: int) -> Expr:
-        vector = stack([self.diagonal, *columns])
+        vector = stack([self.is_fitted, self.ridge, *columns])
         return self.engine.apply(partial(self._call, function), vector, width)
 
     def _call(self, function: Any, columns: Floats) -> Floats:
         if self._factor is None:
-            diagonal = columns[:, 0]
-            self._fitted = fitted = np.flatnonzero(diagonal)
+            self._fitted = fitted = np.flatnonzero(columns[:, 0])
             self._grams = self.engine.gram(self.Z, self.weights.take([0]), self.weights)[0]
+            if self.Z.chains:
+                self._L = L = self.engine.correlation_root(self.Z)
+                self._grams = [sparse.csr_array(L.T @ (L.T @ G.toarray()).T) for G in self._grams]
             matrix = self._grams[0][fitted][:, fitted].toarray()
             # Rounding would swallow a ridge that is smaller than this.
-            np.fill_diagonal(matrix, diagonal[fitted] * (1 + 1e-13))
+            np.fill_diagonal(matrix, (matrix.diagonal() + columns[fitted, 1]) * (1 + 1e-13))
             self._factor = linalg.cholesky(matrix, lower=True, overwrite_a=True)
-        return function(columns[:, 1:])
+        return function(columns[:, 2:])
 
     def _solve(self, columns: Floats) -> Floats:
         residual, start = np.hsplit(columns, 2)
-        solution = start.copy()
+        steps = np.zeros(start.shape)
         fitted = self._fitted
         if len(fitted):
-            solution[fitted] += linalg.cho_solve((self._factor, True), residual[fitted])
-        return solution
+            of_steps = residual if self._L is None else self._L.T @ residual
+            steps[fitted] = linalg.cho_solve((self._factor, True), of_steps[fitted])
+        return start + self._as_effects(steps)
+
+    def _as_effects(self, steps: Floats) -> Floats:
+        return steps if self._L is None else self._L @ steps
 
     def _traces(self, columns: Floats) -> Floats:
         (G, *others) = self._grams
@@ -89,4 +101,4 @@ class DenseInverse:
         fitted = self._fitted
         if len(fitted):
             root[fitted, : len(fitted)] = linalg.lapack.dtrtri(self._factor, lower=1)[0].T
-        return root
+        return self._as_effects(root)

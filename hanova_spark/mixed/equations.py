@@ -1,4 +1,4 @@
-"""Two forms of Henderson's equations for conjugate gradients: whole, and by elimination."""
+"""Henderson's equations for conjugate gradients: whole, or by elimination."""
 
 from __future__ import annotations
 
@@ -43,10 +43,14 @@ class WholeEquations(RidgeEquations):
     is_random: Floats
 
     def update(self, r: Expr, D: Expr) -> Expr:
-        return super().update(r, D) + self.design.rebalanced(r, self._variances_with_mean)
+        return self.alone(r, D) + self.design.rebalanced(r, self._variances_with_mean)
 
     def size(self, r: Expr, D: Expr) -> Expr:
-        return self.design.rebalanced_size(r, self._variances_with_mean, plus=super().size(r, D))
+        return self.design.rebalanced_size(r, self._variances_with_mean, plus=r * self.alone(r, D))
+
+    def alone(self, r: Expr, D: Expr) -> Expr:
+        """The step of each margin, if it shared no data with others."""
+        return r / D
 
     @property
     def _variances_with_mean(self) -> list[float]:
@@ -54,6 +58,23 @@ class WholeEquations(RidgeEquations):
         # others. If they were far above, rounding would make the preconditioner indefinite.
         flat = 10 * float(self.variances @ self.is_random)
         return [flat, *np.minimum(self.variances, flat)]
+
+
+@dataclass(frozen=True)
+class ChainEquations(WholeEquations):
+    """A chain and its term have the same data, so their steps are found together."""
+
+    margin_weights: Expr
+    left: Expr  # see ``Henderson.beside_chains``
+
+    def alone(self, r: Expr, D: Expr) -> Expr:
+        Z, weights = self.design, self.margin_weights
+        is_chain = Z.per_term(J in Z.chains for J in Z.terms)
+        v = is_chain * Z.per_term([0, *self.variances])
+        of_terms = (1 - is_chain) / D
+        unfitted = r - weights * Z.paired("to_chains", r * of_terms)
+        of_chains = Z.chained("solve", v * unfitted, v * weights * self.left)
+        return of_chains + (r - weights * Z.paired("from_chains", of_chains)) * of_terms
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from hanova_spark.core.covariate_sums import Spread
 from hanova_spark.core.errors import spelled
 from hanova_spark.core.expr import Expr
 from hanova_spark.core.method import Fit, count_margins
+from hanova_spark.core.moments import Moments
 from hanova_spark.core.options.solving import SolverSettings
 from hanova_spark.core.options.spec import ModelSpec
+from hanova_spark.core.ordering import order_of
 from hanova_spark.core.passes import step
-from hanova_spark.core.protocol import Engine, Plan
+from hanova_spark.core.protocol import Engine, Frame, Order, Plan
 from hanova_spark.core.terms import GRAND_MEAN, Term
 from hanova_spark.mixed.allowance import Allowances, find_allowances, uncertain_variances
 from hanova_spark.mixed.components import Components, components_on_link_scale, find_components
@@ -29,6 +31,7 @@ from hanova_spark.mixed.null_model import baseline_columns, null_intercept
 from hanova_spark.mixed.posterior import drawn_errors, exact_errors, exact_width
 from hanova_spark.mixed.record import RemlRecord, SlopeRecord
 from hanova_spark.mixed.reml import ROUNDS, Outcome, Search
+from hanova_spark.mixed.slopes import Standard
 from hanova_spark.mixed.terms import ByComponent, RandomTerms
 
 log = logging.getLogger(__name__)
@@ -89,13 +92,26 @@ class MixedMethod:
     terms: RandomTerms
     earlier: RemlRecord | None = None  # a warm start
     spread: Spread | None = None
+    orders: Mapping[int, Order] = field(default_factory=dict)
+    deviations: Mapping[int, float] = field(default_factory=dict)  # as in ``Standard``
+
+    def for_rows(self, rows: Frame, moments: Mapping[str, Moments]) -> MixedMethod:
+        """With what chains and slopes must know of the rows before those are packed."""
+        spec, factors = self.spec, self.spec.factors
+        orders = {
+            f: order_of(rows, factors.labels[f], factors.sorted[f]) for f in spec.ordered_factors
+        }
+        standard = Standard.of(rows, spec, moments)
+        terms = replace(self.terms, multipliers=standard.multipliers)
+        return replace(self, terms=terms, orders=orders, deviations=standard.deviations)
 
     def plan(self) -> Plan:
         spec, Z = self.spec, self.terms.Z
         terms = tuple(dict.fromkeys([*spec.model_terms, *Z.terms[1:]]))
         width = max(LEAST_WIDTH, 1 + len(spec.covariates) + SIMULATIONS[1])
         labelled = Term(range(len(spec.factors) + self.terms.splits_cells))
-        return Plan(labelled, tuple(extra_columns(spec)), terms, (spec.factors.design, Z), width, Z)
+        table = labelled, tuple(extra_columns(spec)), terms, (spec.factors.design, Z)
+        return Plan(*table, width, Z, self.orders, self.terms.multipliers)
 
     def adapted_to(self, engine: Engine) -> MixedMethod:
         return self
@@ -218,6 +234,8 @@ class MixedMethod:
         if self.earlier is None or not problem.table.is_final:
             return components.start
         before = components.scale.scaled(self.earlier.variances).flat
+        if self.terms.splits_cells:  # the cell's variance is then a term's
+            before = np.insert(before, -1, 0.0)
         is_usable = components.is_free & (before >= components.least.flat)
         return ByComponent.of(np.where(is_usable, before, components.start.flat))
 
@@ -226,6 +244,8 @@ class MixedMethod:
         of_terms, of_cell = variances.terms.tolist(), float(variances.cell)
         if self.terms.splits_cells:
             of_cell = of_terms.pop()
+        deviations = [self.deviations.get(j, 0.0) for j in range(len(self.spec.covariates))]
+        names = self.spec.factors.sorted
         return RemlRecord(
             term_variances=of_terms,
             cell_variance=of_cell,
@@ -236,9 +256,10 @@ class MixedMethod:
             mean_errors=errors.of_mean,
             exact_errors=errors.are_exact,
             intercept=None if self.spec.family.is_linear else optimum.intercept,
-            slopes=errors.slopes,
+            slopes=errors.slopes and replace(errors.slopes, deviations=deviations),
             split_cells=self.terms.splits_cells,
             allowances=errors.allowances.of_mean,
             overdispersion=optimum.search.table.dispersion.alpha,
             null_intercept=null_intercept(problem.cells, self.spec),
+            dated=[names[factor] for factor, order in self.orders.items() if order.is_dated],
         )

@@ -16,7 +16,7 @@ from hanova_spark.core.covariate_sums import Spread
 from hanova_spark.core.errors import counted
 from hanova_spark.core.expr import Expr, Floats, column, stack, uniform
 from hanova_spark.core.options.spec import ModelSpec
-from hanova_spark.core.terms import Term, covariate_column
+from hanova_spark.core.terms import Slope, Term, covariate_column
 from hanova_spark.families.family import ROUNDING
 from hanova_spark.mixed.terms import CELL, ByComponent, Component, RandomTerms
 
@@ -57,7 +57,8 @@ def find_fixed(
         within = [J for J in fixed if J[0] in term or size == cells.count]
         return within[0] if within and size <= 1 + sum(sizes[J] - 1 for J in within) else None
 
-    for term in [*finest_first, *(J for J in sizes if J not in terms.fixed and sizes[J] > 1)]:
+    others = [J for J in sizes if J not in terms.fixed and not isinstance(J, Slope)]
+    for term in [*finest_first, *(J for J in others if sizes[J] > 1)]:
         if (holder := absorber(term, sizes[term])) is not None:
             absorbed[term] = holder
         elif term in finest_first:

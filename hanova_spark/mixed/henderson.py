@@ -6,7 +6,8 @@ The last two fold into the weights W = 1/(v_cell + σ²/n), and the effects solv
 
     (Z'WZ + (vK)⁻¹) b = Z'W y
 
-Each K is a term's prior. μ is the coefficient of a term with no factors and no ridge.
+Each K is the identity, unless its term is a chain. μ is the coefficient of a term with no
+factors and no ridge.
 """
 
 from __future__ import annotations
@@ -24,11 +25,15 @@ from hanova_spark.core.expr import Design, Expr, Operand, signs, stack
 from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.solvers import Convergence, Stopping, conjugate_gradients
-from hanova_spark.core.terms import GRAND_MEAN
+from hanova_spark.core.terms import GRAND_MEAN, Chain, Term
 from hanova_spark.mixed.dense import DenseInverse
-from hanova_spark.mixed.equations import RidgeEquations, SharedEquations, WholeEquations
+from hanova_spark.mixed.equations import (
+    ChainEquations,
+    RidgeEquations,
+    SharedEquations,
+    WholeEquations,
+)
 from hanova_spark.mixed.fixed import conditioning_variance
-from hanova_spark.mixed.priors import INDEPENDENT
 from hanova_spark.mixed.terms import ByComponent, RandomTerms
 
 log = logging.getLogger(__name__)
@@ -89,8 +94,6 @@ class Solver:
             log.debug("Solver: one factorisation, because the model is small")
             return solver
         reason, eliminates, is_rough = cells.engine.suits_elimination(terms.Z, cells.count)
-        if set(terms.priors.values()) != {INDEPENDENT}:
-            reason, eliminates = "some effects are not independent", False
         log.info("Solver: %s, because %s", "elimination" if eliminates else "general", reason)
         return replace(solver, eliminates=eliminates, is_rough=is_rough)
 
@@ -124,13 +127,11 @@ class Henderson:
         self.variances = variances
         self.Z = Z = solver.Z
         self.W = W = n / (variances.cell * n + variances.noise)
-        self._of_term = Z.per_term([0, *variances.terms])
-        self._inverse_of_term = 1 / self._of_term
-        self.v = self.terms.diagonal(self._of_term)  # each effect's variance, before any data
+        self.v = Z.per_term([0, *variances.terms])  # each effect's variance, before any data
         self.is_fitted = Z.per_term([1, *(variances.terms > 0)])
         self.elimination = Elimination.of(Z, W, n, [np.inf, *variances.flat], solver.is_rough)
         asked = [self.elimination.factor, W] if solver.eliminates else []
-        (self.D,), totals = solver.engine.run(keep=[Z.margin_sums(W)], totals=asked)
+        (self.D,), totals = solver.engine.run(keep=[self.terms.squared_sums(W)], totals=asked)
         if totals:
             (is_factorised,), (weight,) = totals
             condition = conditioning_variance(variances, self.terms) * weight
@@ -138,22 +139,38 @@ class Henderson:
                 raise IllConditioned
         self.ridge = 1 / self.v
         self.diagonal = self.is_fitted * (self.D + self.ridge)
-        self.dense = DenseInverse(solver.engine, Z, stack([W, W * W, W * W / n]), self.diagonal)
+        weights = stack([W, W * W, W * W / n])
+        self.dense = DenseInverse(solver.engine, Z, weights, self.is_fitted, self.ridge)
 
     def penalty(self, b: Expr) -> Expr:
-        return self._inverse_of_term * self.terms.precision(b)
+        return self.ridge * self.Z.chained("precision", b)
 
     def no_effects(self, width: int) -> Expr:
         return self.v * np.zeros(width)
 
     def simulate(self, draws: Draws, noise_share: Operand = 1.0) -> Response:
-        effects = self._of_term**0.5 * self.terms.root(draws.margins)
+        effects = self.v**0.5 * self.Z.chained("root", draws.margins)
         noise = (self.variances.noise * noise_share / self.n) ** 0.5
         return Response(effects, self.variances.cell**0.5 * draws.cells + noise * draws.noise)
 
     def guess(self, effects: Expr) -> Expr:
         """What a solve would recover of these effects if each margin stood alone."""
-        return effects * (self.v * self.D / (1 + self.v * self.D))
+        return self.Z.chained("solve", self.v * self.D * effects, self.v * self.D)
+
+    @property
+    def beside_chains(self) -> Expr:
+        """On a chain's margins, the share of their weight that the term's own effects leave."""
+        of_terms = dict(zip(self.Z.terms[1:], self.variances.terms, strict=True))
+        own = [of_terms.get(Term(J), 0) * isinstance(J, Chain) for J in self.Z.terms]
+        return 1 / (1 + self.Z.per_term(own) * self.D)
+
+    @property
+    def variances_alone(self) -> Expr:
+        """What each effect would add to a margin's error, if that shared no data with others."""
+        if not self.Z.chains:
+            return self.v / (1 + self.v * self.D)
+        left = self.v * self.beside_chains
+        return self.Z.chained("inverse_diagonal", left, left * self.D)
 
     def equations(self, response: Response, start: Expr) -> RidgeEquations:
         start = self.is_fitted * start
@@ -163,7 +180,10 @@ class Henderson:
         given = self.Z, self.W, left, self.penalty, start, self.diagonal
         if self.solver.eliminates:
             return SharedEquations(*given, self.elimination)
-        return WholeEquations(*given, self.variances.terms, self.terms.is_random)
+        of_terms = self.variances.terms, self.terms.is_random
+        if self.Z.chains:
+            return ChainEquations(*given, *of_terms, self.D, self.beside_chains)
+        return WholeEquations(*given, *of_terms)
 
     def solve(self, response: Response, start: Expr, name: str, tol: float) -> Expr:
         """b̂ for each column. ``tol`` is relative to the residual at the start."""
@@ -188,7 +208,8 @@ class Henderson:
             return Scores(sums - self.elimination.shared("fit", sums - self.penalty(b)), cells)
         # At the solution Z'Py = b̂/v. This blend of the two is the least moved by a solve that
         # stopped early, and holds at v = 0, so that a term can leave the model and come back.
-        return Scores((sums + self.D * b) / (1 + self.v * self.D), cells)
+        blend = self.Z.chained("solve", sums + self.D * b, self.v * self.D)
+        return Scores(self.Z.chained("precision", blend), cells)
 
     def kept_errors(self, batches: Iterable[Expr]) -> tuple[list[Expr], list[float]]:
         """Compute errors of the effects. Returns each column, and its value for the grand mean."""

@@ -116,6 +116,11 @@ class GaussianTable:
         effect = model.variances.cell * model.W * residual
         estimate = y - residual + effect
         predictor = estimate - self.scale.response * estimates.regression
+        if model.terms.multipliers:
+            sums = model.terms.without_slopes(estimates.effects)
+            predictor = self.centre + self.scale.response * sums + effect
+        if model.terms.splits_cells:
+            effect = self.scale.response * _of_cell_term(model, estimates)
         return {"effect": effect, "estimate": estimate, "predictor": predictor}, {}
 
 
@@ -227,19 +232,21 @@ class Linearised:
         cell = model.variances.cell
         effects = Z @ estimates.effects
         effect = cell * model.W * (estimates.adjusted - effects)
-        predictor = self.centre + effects + effect
+        link = self.centre + effects + effect
+        predictor = self.centre + self.terms.without_slopes(estimates.effects) + effect
         if self.terms.splits_cells:
-            effect = Z @ (Z.in_term(self.spec.factors.cell_term) * estimates.effects)
+            effect = _of_cell_term(model, estimates)
         return {
             "effect": effect,
             "predictor": predictor,
-            "link": predictor + estimates.regression + self._offset,
+            "link": link + estimates.regression + self._offset,
         }
 
     def _variance(self, model: Henderson) -> Expr:
         cell = model.variances.cell
         kept = 1 - cell * model.W
-        return kept**2 * (model.Z @ _margin_variances(model, self.overlaps)) + abs(kept) * cell
+        of_margins = self.terms.squared_times(_margin_variances(model, self.overlaps))
+        return kept**2 * of_margins + abs(kept) * cell
 
     @property
     def _offset(self) -> Expr:
@@ -271,6 +278,11 @@ class Linearised:
         return replace(table, dispersion=dispersion, dispersion_steps=steps)
 
 
+def _of_cell_term(model: Henderson, estimates: Estimates) -> Expr:
+    """Where cells are split, it is the last of the terms."""
+    return model.Z @ (model.Z.in_term(model.Z.terms[-1]) * estimates.effects)
+
+
 def _margin_variances(model: Henderson, overlaps: Floats | None) -> Expr:
     """What each effect adds to s². Variances from a few draws would be too noisy.
 
@@ -278,7 +290,7 @@ def _margin_variances(model: Henderson, overlaps: Floats | None) -> Expr:
     that share their data have errors that partly cancel. So a share of h is taken off again.
     """
     h = _leverage(model)
-    alone = model.v / (1 + model.v * model.D)
+    alone = model.variances_alone
     if model.terms.fixed:  # like the intercept and the slopes, these are not averaged over
         alone = alone * model.Z.per_term([0, *model.terms.is_random])
     return alone if overlaps is None else alone * (1 - model.Z.per_term([0, *overlaps]) * h)
@@ -293,4 +305,4 @@ def _overlaps(model: Henderson, traces: Floats) -> Floats:
 
 
 def _leverage(model: Henderson) -> Expr:
-    return model.v * model.D / (1 + model.v * model.D)
+    return model.D * model.variances_alone

@@ -35,12 +35,12 @@ def reconsidered(
     if NOISE not in components.free or traces is None:
         return None
     if components.within_df:
-        return _without_chance_terms(components, cells, model.variances)
+        return _without_chance_terms(components, cells, model.variances, model.terms.is_plain)
     return _with_averaged_noise(components, cells, model, estimates, traces)
 
 
 def _without_chance_terms(
-    components: Components, cells: CellTable, variances: ByComponent
+    components: Components, cells: CellTable, variances: ByComponent, is_plain: Floats
 ) -> Components | None:
     """Beside a factor that is nearly an id, most terms have nearly a margin for each cell.
 
@@ -55,7 +55,7 @@ def _without_chance_terms(
     if not repeats.are_beside_id(levels):
         return None
     is_fine = components.is_free & ~is_factor & (sizes >= FINE * cells.count)
-    is_fine[-1] = False  # the noise
+    is_fine &= np.append(is_plain, [1, 0]) > 0  # the cell may be, and the noise is not
     found = variances.flat
     taken = found[is_fine].sum() * cells.harmonic_weight / components.scale.weight
     limit = repeats.upper_limit(levels) * components.within_squares / (repeats.squares or 1.0)
@@ -93,7 +93,7 @@ def _with_averaged_noise(
     """
     # Without the cell term, one that has a margin for each cell takes its place.
     is_own = components.is_free & (components.sizes.flat == cells.count)
-    is_own[-1] = False  # the noise
+    is_own &= np.append(model.terms.is_plain, [1, 0]) > 0
     if not is_own.any():
         return None
     engine = cells.engine

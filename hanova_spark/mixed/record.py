@@ -22,13 +22,15 @@ def allowance_column(term_id: int | str) -> str:
 
 @dataclass(frozen=True)
 class SlopeRecord:
-    """Each list but the last two has an entry for each covariate, in the user's units."""
+    """But for ``mean_errors`` and ``within``, each list goes by covariate, in the user's units."""
 
     centres: list[float]  # a covariate adds its slope times its distance from its centre
     slopes: list[float | None]  # None for one that was left out
     errors: list[list[float]]  # a matrix L, such that LL' is the covariance of the slopes' errors
     mean_errors: list[float]  # what each column of L does to the intercept
     within: list[list[float]]  # the sums of products within cells, of the response and covariates
+    # By covariate, the unit in which a random slope takes it; 0 for one that has no such slope.
+    deviations: list[float] = field(default_factory=list)
 
     @property
     def fitted(self) -> dict[int, float]:
@@ -59,6 +61,7 @@ class RemlRecord:
     # Of the terms and then the cell, to average a rate over: see model.smearing.py.
     smeared_variances: list[float] | None = None
     null_intercept: float | None = None  # under an offset that stays in η: see null_model.py
+    dated: list[str] = field(default_factory=list)  # the ordered factors whose levels are dates
 
     @property
     def dispersion(self) -> Dispersion:
@@ -78,8 +81,7 @@ class RemlRecord:
 
     def unseen_variances(self, spec: ModelSpec) -> dict[Term, float]:
         """For each term, that of the effect of a margin that the fit never saw."""
-        pairs = zip(RandomTerms.of(spec).terms, self.term_variances, strict=True)
-        return {term.factors: term.prior.unseen_variance(v) for term, v in pairs}
+        return self.by_term(spec)
 
     @property
     def error_columns(self) -> list[str]:

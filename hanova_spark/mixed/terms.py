@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from hanova_spark.core.expr import Design, Expr, Floats, add_up
+from hanova_spark.core.expr import Design, Expr, Floats, Operand, add_up
 from hanova_spark.core.options.spec import ModelSpec
-from hanova_spark.core.terms import GRAND_MEAN, Term, TermCopy
-from hanova_spark.mixed.priors import INDEPENDENT, Prior
+from hanova_spark.core.terms import GRAND_MEAN, Chain, Slope, Term, TermCopy
 
 Component: TypeAlias = "Term | Literal['cell', 'noise']"
 CELL: Component = "cell"
@@ -42,7 +41,6 @@ class ByComponent:
 class RandomTerm:
     name: str
     factors: Term  # a ``TermCopy``, if another term has the same ones
-    prior: Prior = INDEPENDENT
     is_fixed: bool = False  # see fixed.py
 
 
@@ -59,16 +57,24 @@ def random_terms(spec: ModelSpec) -> list[RandomTerm]:
             terms.append(RandomTerm(name, TermCopy(J) if cell == J else J, is_fixed=True))
         elif cell != J:
             terms.append(RandomTerm(name, J))
-    return terms
+    for chain in spec.chains:
+        along = spec.factors.sorted[chain.along]
+        names = [f"chain({x})" if x == along else x for x in spec.factors.names_in(chain)]
+        terms.append(RandomTerm(":".join(names), chain))
+    return terms + [
+        RandomTerm(f"{spec.covariates[J.covariate]}:{spec.factors.term_name(J)}", J)
+        for J in spec.slopes
+    ]
 
 
 @dataclass(frozen=True)
 class RandomTerms:
-    """All of them side by side. This applies each term's prior to that term's margins."""
+    """All of them side by side."""
 
     terms: tuple[RandomTerm, ...]
     cell_name: str
     splits_cells: bool  # the cell is then the last of the terms: see core/splitting.py
+    multipliers: Mapping[int, Expr] = field(default_factory=dict)  # in a fit: see slopes.py
 
     @classmethod
     def of(cls, spec: ModelSpec, splits_cells: bool = False) -> RandomTerms:
@@ -92,10 +98,6 @@ class RandomTerms:
         return names | {CELL: self.cell_name, NOISE: "noise"}
 
     @cached_property
-    def priors(self) -> dict[Term, Prior]:
-        return {GRAND_MEAN: INDEPENDENT} | {term.factors: term.prior for term in self.terms}
-
-    @cached_property
     def fixed(self) -> list[Term]:
         return [term.factors for term in self.terms if term.is_fixed]
 
@@ -104,22 +106,37 @@ class RandomTerms:
         """0 for each fixed term, whose variance is no measure of the data, and 1 for the others."""
         return np.array([not term.is_fixed for term in self.terms], float)
 
+    @cached_property
+    def is_plain(self) -> Floats:
+        """0 for each chain and each slope, and 1 for the others."""
+        return np.array([not isinstance(J, Chain | Slope) for J in self.Z.terms[1:]], float)
+
     def covariance(self, x: Expr) -> Expr:
-        return self._by_prior(lambda prior: prior.covariance(x))
+        """Kx, where K holds the correlations of each term's effects."""
+        return self.Z.chained("solve", x)
 
-    def precision(self, x: Expr) -> Expr:
-        return self._by_prior(lambda prior: prior.precision(x))
+    def without_slopes(self, effects: Expr) -> Expr:
+        """Each cell's sum of the effects that no covariate multiplies."""
+        Z = self.Z
+        return Z @ (effects * self._multiplied_by(None) if self.multipliers else effects)
 
-    def root(self, x: Expr) -> Expr:
-        return self._by_prior(lambda prior: prior.root(x))
+    def squared_sums(self, values: Expr) -> Expr:
+        """diag(Z'VZ), for the values V of the cells."""
+        if not self.multipliers:
+            return self.Z.margin_sums(values)
+        return add_up([is_in * self.Z.margin_sums(x * values) for is_in, x in self._by_multiplier])
 
-    def diagonal(self, x: Expr) -> Expr:
-        return self._by_prior(lambda prior: prior.diagonal(x))
+    def squared_times(self, variances: Expr) -> Expr:
+        """diag(ZVZ'), for the variances V of the margins."""
+        if not self.multipliers:
+            return self.Z @ variances
+        return add_up([x * (self.Z @ (is_in * variances)) for is_in, x in self._by_multiplier])
 
-    def _by_prior(self, product: Callable[[Prior], Expr]) -> Expr:
-        priors = self.priors.values()
-        distinct = list(dict.fromkeys(priors))
-        if len(distinct) == 1:
-            return product(distinct[0])
-        masks = {prior: self.Z.per_term(each == prior for each in priors) for prior in distinct}
-        return add_up([mask * product(prior) for prior, mask in masks.items()])
+    @property
+    def _by_multiplier(self) -> list[tuple[Expr, Operand]]:
+        sloped = [(self._multiplied_by(j), x) for j, x in self.multipliers.items()]
+        return [(self._multiplied_by(None), 1.0), *sloped]
+
+    def _multiplied_by(self, covariate: int | None) -> Expr:
+        """1 on the margins of this covariate's slopes or, for None, on those of no slope."""
+        return self.Z.per_term(getattr(J, "covariate", None) == covariate for J in self.Z.terms)

@@ -65,7 +65,9 @@ def hutchinson_moments(
     scores = model.scores(mixed, b @ block_diag(estimates.mix, np.eye(b.width - k)))
     totals = [
         *products(model, scores, scores),
-        model.Z.term_sums(scores.margins * model.terms.root(stack([nothing, draws.margins]))),
+        model.Z.term_sums(
+            scores.margins * model.Z.chained("root", stack([nothing, draws.margins]))
+        ),
         scores.cells * stack([np.zeros(k), draws.cells]),
     ]
     totals.append(scores.cells * stack([np.zeros(k), draws.noise]) / model.n**0.5)
@@ -118,8 +120,7 @@ def factorised_moments(
 
 def _dense_traces(model: Henderson) -> Expr:
     """With P = W − WZC⁻¹Z'W, a diagonal A has tr(PA) = Σ WA − tr(C⁻¹ Z'W²AZ)."""
-    traces = model.dense.traces(model.ridge)
-    return model.Z.term_sums(stack([model.terms.diagonal(traces.take([0])), traces.take([1, 2])]))
+    return model.Z.term_sums(model.dense.traces())
 
 
 def _sides(

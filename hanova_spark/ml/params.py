@@ -32,6 +32,7 @@ _COLUMN_PARAMS = {
     "covariates": "covariateCols",
     "offset": "offsetCol",
     "fixed": "fixedCols",
+    "ordered": "orderedCols",
 }
 
 

@@ -79,7 +79,11 @@ class HanovaEstimator(BaseEstimator):
 
     def _covariate_columns(self) -> list[str | None]:
         given = self.get_params()
-        return [*(OPTIONS["covariates"].parse(given["covariates"]) or ()), given["offset"]]
+        named = OPTIONS["covariates"].parse(given["covariates"]) or ()
+        slopes = OPTIONS["slopes"].parse(given["slopes"]) or ()
+        starts = tuple(f"{name}:" for name in named)  # a name may have a colon of its own
+        sloped = [x.partition(":")[0] for x in slopes if not x.startswith(starts)]
+        return [*named, *sloped, given["offset"]]
 
     def _training(self, X: Any, y: Any, sample_weight: Any, **known: Any) -> tuple[Table, Options]:
         columns = self._columns(X, y, reset=True)

@@ -73,6 +73,8 @@ class HanovaClassifier(SummaryAboveDiagram, ClassifierMixin, Updates):
         draws: int | None = DEFAULT.draws,
         fixed: Sequence[str] | None = DEFAULT.fixed,
         survey_weight: str | None = DEFAULT.survey_weight,
+        ordered: str | Sequence[str] | None = DEFAULT.ordered,
+        slopes: Sequence[str] | None = DEFAULT.slopes,
     ) -> None:
         self._store(locals())
 

@@ -106,6 +106,7 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         fixed: Sequence[str] | None = DEFAULT.fixed,
         survey_weight: str | None = DEFAULT.survey_weight,
         std_error: str | None = DEFAULT.std_error,
+        ordered: str | Sequence[str] | None = DEFAULT.ordered,
     ) -> None:
         self._store(locals())
 

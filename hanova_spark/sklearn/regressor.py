@@ -104,6 +104,8 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, Updates):
         fixed: Sequence[str] | None = DEFAULT.fixed,
         survey_weight: str | None = DEFAULT.survey_weight,
         std_error: str | None = DEFAULT.std_error,
+        ordered: str | Sequence[str] | None = DEFAULT.ordered,
+        slopes: Sequence[str] | None = DEFAULT.slopes,
     ) -> None:
         self._store(locals())
 

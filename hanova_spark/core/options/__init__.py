@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 from hanova_spark.core import parsers
@@ -61,16 +62,18 @@ class Options:
             return {each.field: values[name] for name, each in options if name in values}
 
         roles = Roles(**of(Roles), family=families()[values.get("family", ModelSpec.family_name)])
+        roles = roles.with_sloped_covariates()
         known = (roles.unit is not None, roles.covariates or (), roles.offset is not None)
         sizes = (roles.has_sizes, roles.size is not None)
         weights = (roles.has_survey_weights, roles.std_error is not None)
-        spec = ModelSpec(roles.factors, *known, *sizes, *weights, **of(ModelSpec))
+        slopes = tuple(roles.slope_names)
+        spec = ModelSpec(roles.factors, *known, *sizes, *weights, slopes, **of(ModelSpec))
         if given.get("method") is None and _needing_reml(spec):
             spec = replace(spec, method="reml")
         options = cls(roles, spec, SolverSettings(**of(SolverSettings)))
         roles.check()
         spec.check_orders()
-        spec.check_fixed()
+        spec.check_terms()
         options._check_family()
         options._check_variances()
         options._check_method()
@@ -105,7 +108,7 @@ class Options:
         spec.family.check_options(given)
         if roles.unit is not None and not spec.is_sum_of_effects:
             terms = ",".join([*map(roles.factors.term_name, spec.model_terms), roles.unit])
-            other = _needing_reml(replace(spec, fixed=None)) or "--offset"
+            other = _needing_reml(replace(spec, fixed=None, ordered=None)) or "--offset"
             raise HanovaError(
                 f"--unit does not go with {other}. To give each unit "
                 f"an effect, add {roles.unit!r} to --factors and give --terms as {terms!r}."
@@ -156,4 +159,5 @@ def _needing_reml(spec: ModelSpec) -> str | None:
     """The option that only the mixed model can fit, if one was given."""
     if not spec.family.is_linear:
         return f"--family {spec.family.name}"
-    return "--covariates" if spec.covariates else "--fixed" if spec.fixed else None
+    given = spec.slope_names, spec.covariates, spec.fixed, spec.ordered
+    return next(compress(("--slopes", "--covariates", "--fixed", "--ordered"), given), None)

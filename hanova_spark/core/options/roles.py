@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.factors import Factors
 from hanova_spark.core.options.option import flag, option
-from hanova_spark.core.terms import MAX_COVARIATES, MAX_FACTORS, covariate_column
+from hanova_spark.core.terms import MAX_COVARIATES, MAX_FACTORS, covariate_column, split_slope
 
 if TYPE_CHECKING:
     from hanova_spark.families.family import Family
@@ -98,6 +98,13 @@ class Roles:
         "numeric columns that each get one slope, fitted together with the effects; they imply "
         "--method reml",
     )
+    slopes: tuple[str, ...] | None = option(
+        None,
+        parsers.names,
+        "X:A,X:B",
+        "covariates whose slope differs by the levels of a term, and is shrunk toward the common "
+        "slope; each is named before its term, as in age:school, and joins --covariates",
+    )
     offset: str | None = option(
         None,
         parsers.name,
@@ -107,6 +114,16 @@ class Roles:
     )
 
     family: Family = field(kw_only=True)  # the model's, which says what rows are valid
+
+    def with_sloped_covariates(self) -> Roles:
+        named = [*(self.covariates or ())]
+        named += [name for name in dict(self.slope_names) if name not in named]
+        return replace(self, covariates=tuple(named) or None)
+
+    @property
+    def slope_names(self) -> list[tuple[str, str]]:
+        """The covariate and the term of each random slope."""
+        return [split_slope(name, self.factors) for name in self.slopes or ()]
 
     @property
     def size(self) -> str | None:
@@ -146,7 +163,10 @@ class Roles:
     @property
     def splitting_sources(self) -> dict[str, str]:
         """Those of them for which a mean does not stand for the rows: see core/splitting.py."""
-        sources = {} if self.family.is_linear else self.covariate_sources
+        sources = self.covariate_sources
+        if self.family.is_linear:
+            sloped = dict(self.slope_names)
+            return {key: x for key, x in sources.items() if x in sloped and key != "offset"}
         if self.family.absorbs_offset:
             sources.pop("offset", None)
         return sources

@@ -11,7 +11,7 @@ from hanova_spark.core import parsers
 from hanova_spark.core.errors import HanovaError, suggest
 from hanova_spark.core.factors import Factors
 from hanova_spark.core.options.option import option
-from hanova_spark.core.terms import Term, all_terms, covariate_column, named_terms
+from hanova_spark.core.terms import Chain, Slope, Term, all_terms, covariate_column, named_terms
 
 if TYPE_CHECKING:
     from hanova_spark.core.expr import Design
@@ -35,6 +35,7 @@ class ModelSpec:
     has_size_column: bool = False  # --trials or --exposure
     has_survey_weights: bool = False
     has_std_errors: bool = False
+    slope_names: tuple[tuple[str, str], ...] = ()
 
     family_name: str = option(
         "gaussian",
@@ -97,6 +98,13 @@ class ModelSpec:
         "factors whose main effects are not shrunk, such as a treatment or a sex; they imply "
         "--method reml",
     )
+    ordered: str | tuple[str, ...] | None = option(
+        None,
+        parsers.word_or(("auto",), parsers.names),
+        "A,B|auto",
+        "factors of numbers or dates whose neighbouring levels are alike, such as a year or an "
+        "age; auto takes those whose order shows in the data; they imply --method reml",
+    )
     lambdas: str | tuple[float, ...] = option(
         "auto",
         parsers.word_or(("auto", "cv", "paper"), parsers.penalties),
@@ -152,6 +160,24 @@ class ModelSpec:
         order = min(2, len(self.factors)) if isinstance(self.lambdas, str) else len(self.lambdas)
         return all_terms(len(self.factors), self.max_order or order)
 
+    @property
+    def ordered_factors(self) -> list[int]:
+        """Empty while --ordered is still auto."""
+        names = self.ordered if isinstance(self.ordered, tuple) else ()
+        return sorted(map(self.factors.sorted.index, names))
+
+    @cached_property
+    def chains(self) -> list[Chain]:
+        return [Chain.of(J, f) for J in self.model_terms for f in self.ordered_factors if f in J]
+
+    @cached_property
+    def slopes(self) -> list[Slope]:
+        slopes = [
+            Slope.of(named_terms([term], self.factors.sorted)[0], self.covariates.index(x))
+            for x, term in self.slope_names
+        ]
+        return sorted(slopes, key=lambda J: (J.covariate, J.order, J))
+
     @cached_property
     def terms_by_order(self) -> list[tuple[Term, ...]]:
         """The terms of each order from 1 to K. With --terms, an order may have none."""
@@ -204,19 +230,32 @@ class ModelSpec:
         """Whether a row's weight can differ from its precision: see core/fading.py."""
         return self.half_life is not None or self.has_survey_weights
 
-    def check_fixed(self) -> None:
-        fixed = self.fixed or ()
-        for name in fixed:
+    def check_terms(self) -> None:
+        self._check_factors("--fixed", self.fixed or ())
+        self._check_factors("--ordered", self.ordered if isinstance(self.ordered, tuple) else ())
+        for slope in self.slopes:
+            term = self.factors.term_name(slope)
+            name = f"{self.covariates[slope.covariate]}:{term}"
+            if self.slopes.count(slope) > 1:
+                raise HanovaError(f"--slopes names {name!r} twice. Name each slope once.")
+            if Term(slope) not in self.model_terms:
+                raise HanovaError(
+                    f"--slopes names {name!r}, but the model has no term {term!r}. Add it to "
+                    "--terms, or raise --max-order."
+                )
+
+    def _check_factors(self, flag: str, names: tuple[str, ...]) -> None:
+        for name in names:
             if name not in self.factors:
                 raise HanovaError(
-                    f"--fixed names {name!r}, which is not among --factors. "
+                    f"{flag} names {name!r}, which is not among --factors. "
                     + suggest(name, self.factors)
                 )
-            if fixed.count(name) > 1:
-                raise HanovaError(f"--fixed names {name!r} twice. Name each factor once.")
+            if names.count(name) > 1:
+                raise HanovaError(f"{flag} names {name!r} twice. Name each factor once.")
             if Term([self.factors.sorted.index(name)]) not in self.model_terms:
                 raise HanovaError(
-                    f"--fixed names {name!r}, but --terms lacks its main effect. Add {name!r} to "
+                    f"{flag} names {name!r}, but --terms lacks its main effect. Add {name!r} to "
                     "--terms."
                 )
 

@@ -37,10 +37,7 @@ def plan_blocks(spark: SparkSession, plan: Plan, size: SizeEstimate) -> tuple[Pa
         tasks = slots * math.ceil(needed / slots)
         blocks = tasks * max(2, math.ceil(blocks / tasks))
     split = size.lead_levels_above(split_above(size.cells, blocks))
-    factors = len(plan.labels)
-    return Packing(
-        factors, plan.designs, plan.sums, size.lead, blocks, split, plan.rebalanced
-    ), tasks
+    return Packing.of(plan, size.lead, blocks, split), tasks
 
 
 def block_numbers(spark: SparkSession, blocks: int, tasks: int) -> list[int]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.engines.packed import rebalancing, tasks
+from hanova_spark.engines.packed.chains import Chains, Positions
 from hanova_spark.engines.packed.elimination.shared import DenseSystem, SharedSystem
 from hanova_spark.engines.packed.passes import Context, Layout, Stored
 from hanova_spark.frames.local.codes import Codes
@@ -42,6 +43,7 @@ class HeldMargins:
     shared_terms: Codes
     first_blocks: Codes  # to touch each shared margin
     reduce: Callable[[Any, Reads, Sequence[str]], Reduced]
+    orders: Mapping[int, Positions]
 
     @cached_property
     def columns(self) -> dict[str, Codes]:
@@ -52,7 +54,19 @@ class HeldMargins:
         return {each: np.concatenate([piece[each] for piece in pieces]) for each in pieces[0]}
 
     @cached_property
+    def chains(self) -> Chains:
+        if not self.design.chains:
+            return Chains.none(self.layout.driver_rows)
+        return Chains.of(self.design, self.columns["term"], self._census[0], self.orders)
+
+    @cached_property
     def groups(self) -> rebalancing.Groups:
+        hashes, spread = self._census
+        return rebalancing.on_driver(self.design, self.columns["term"], hashes, self.chains, spread)
+
+    @cached_property
+    def _census(self) -> tuple[Codes, rebalancing.Branches]:
+        """The hashes of the margins' labels, and the open branches."""
         design = self.design
         layout = self.layout
         parts = ["labels", "parent_groups", f"index_{layout.number}", f"margins_{layout.number}"]
@@ -61,8 +75,8 @@ class HeldMargins:
         hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
         for rows, found in census.notes.values():
             hashes[rows] = found
-        spread = rebalancing.Branches(census.positions, *census.sums.T.astype(np.int64))
-        return rebalancing.on_driver(design, self.columns["term"], hashes, spread)
+        terms, sizes = census.sums.T
+        return hashes, rebalancing.Branches(census.positions, terms.astype(np.int64), sizes)
 
 
 class DriverPass:
@@ -123,6 +137,9 @@ class DriverPass:
             return self.margins[node.design].columns[node.detail]
         if node.op == "rebalanced":
             return self.margins[node.design].groups.of_margins(self.sums_and_moves(node)[1])
+        if node.op == "chained":
+            chains = self.margins[node.design].chains
+            return getattr(chains, node.detail)(*map(self.over(node.design).full, node.args))
         if node.op == "shared":
             x = self.over(node.design).full(node.args[0])
             shared = x[: len(self.margins[node.design].shared_terms)]

@@ -62,7 +62,7 @@ class PackedEngine(ABC):
             layout = Layout(number, keys[shared], starts, ends[-1 if starts else 0])
             by_term = [int(counts[each]) for each in design.ids]
             self._margins[design] = HeldMargins(
-                design, layout, by_term, terms[shared], first_blocks[shared], reduce
+                design, layout, by_term, terms[shared], first_blocks[shared], reduce, packing.orders
             )
             self._counts.update(zip(design.terms, by_term, strict=True))
         layouts = [(m.layout.owned_starts, m.layout.driver_rows) for m in self._margins.values()]
@@ -91,6 +91,8 @@ class PackedEngine(ABC):
 
     def suits_elimination(self, design: Design, cells: int) -> Suitability:
         shared = len(self._margins[design].shared_terms)
+        if self.packing.lead in self.packing.orders:
+            return Suitability("every factor is ordered")
         return suitability(design, self.packing.lead, self._counts, shared, cells)
 
     def run(
@@ -151,6 +153,9 @@ class PackedEngine(ABC):
         i, j = np.divmod(entries.positions, size)
         return [symmetric(i, j, values, size) for values in entries.sums.T], sums.detail.held[:, 0]
 
+    def correlation_root(self, design: Design) -> Sparse:
+        return self._margins[design].chains.root_matrix()
+
     def margin_table(self, design: Design, **values: Expr) -> Frame:
         margins = self._margins[design]
         gathers = {name: design @ value for name, value in values.items()}
@@ -179,12 +184,15 @@ class PackedEngine(ABC):
         number = margins.layout.number
         parts = sorted({*reads.parts, "labels", f"index_{number}", f"margins_{number}"})
         name = next(self._names)
-        others = (count for J, count in self._counts.items() if J.order == 1 and lead not in J)
-        task = Factorise(step, factor, lead, math.prod(map(float, others)))
+        others = {
+            J[0]: n for J, n in self._counts.items() if J.order == 1 and lead not in J
+        }.values()
+        task = Factorise(step, factor, lead, math.prod(map(float, others)), self.packing.orders)
         reduced = self._reduce(task, Reads(parts, reads.stored), step.hows, [*keeps, name])
         self._in_use[name] = self._inverses[factor] = Stored(name, None, reduced.remote)
+        ids = margins.shared_terms
         end, self._systems[factor] = task.results(
-            reduced.positions, reduced.sums, margins.shared_terms
+            reduced.positions, reduced.sums, ids, margins.chains.head(len(ids))
         )
         return replace(reduced, positions=reduced.positions[:end], sums=reduced.sums[:end])
 

@@ -8,8 +8,8 @@ Such a set of terms is a *bundle*, and the combinations of its factors are its *
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from scipy import sparse
 
 from hanova_spark.core.expr import Design, Floats
 from hanova_spark.core.protocol import Sparse
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Chain, Slope, Term
 from hanova_spark.engines.matrices import Indicators
 from hanova_spark.frames.local.codes import Codes, group, narrow
 from hanova_spark.frames.local.hashing import hash_integers
@@ -33,6 +33,7 @@ class Index:
     joint: Indicators  # each joint margin's margins
     owned: int
     shared_keys: Codes  # ascending
+    slopes: Indicators | None  # each cell's margin in each slope, with its multiplier
 
     @property
     def size(self) -> int:
@@ -42,18 +43,27 @@ class Index:
         """Zδ."""
         if self.joint.shape[0]:
             coefficients = np.concatenate([coefficients, self.joint.matrix() @ coefficients])
-        return self.cells.matrix() @ coefficients
+        product = self.cells.matrix() @ coefficients
+        if self.slopes:
+            product += self.slopes.matrix() @ coefficients[: self.size]
+        return product
 
     def sums(self, values: Floats) -> Floats:
         """Z'v."""
         sums = self.cells.transposed() @ values
         if self.joint.shape[0]:
-            return sums[: self.size] + self.joint.transposed() @ sums[self.size :]
-        return sums
+            sums = sums[: self.size] + self.joint.transposed() @ sums[self.size :]
+        return sums + self.slopes.transposed() @ values if self.slopes else sums
+
+    def squared(self) -> Index:
+        """With the square of each entry."""
+        slopes = self.slopes
+        return replace(self, slopes=slopes and replace(slopes, values=slopes.matrix().data ** 2))
 
     def matrix(self, cells: Codes | slice = slice(None)) -> Sparse:
         spread = sparse.vstack([sparse.identity(self.size), self.joint.matrix()], format="csr")
-        return sparse.csr_array(self.cells.matrix()[cells] @ spread)
+        matrix = sparse.csr_array(self.cells.matrix()[cells] @ spread)
+        return matrix + self.slopes.matrix()[cells] if self.slopes else matrix
 
     def margins(self) -> Codes:
         """A row for each cell, which lists its margins."""
@@ -68,6 +78,8 @@ class Coded:
     hashes: Sequence[Codes]  # of each factor's labels, by code
     lead: int
     split_levels: Sequence[int]
+    ordered: Collection[int]
+    multipliers: Mapping[int, Floats]  # by covariate
 
     def groups(self, factors: Term, cells: Codes | slice = slice(None)) -> tuple[Codes, Codes]:
         return group([self.codes[f][cells] for f in factors] or [0 * self.codes[0][cells]])
@@ -83,7 +95,10 @@ def index_design(design: Design, cells: Coded) -> tuple[Index, dict[str, Any]]:
     found = []
     numbers = []
     margins = 0
-    for factors, terms in bundles(design.terms, levels, count):
+    slopes = [term for term in design.terms if isinstance(term, Slope)]
+    others = bundles([term for term in design.terms if term not in slopes], levels, count)
+    lone: list[tuple[Term, list[Term]]] = [(term, [term]) for term in slopes]
+    for factors, terms in [*others, *lone]:
         of_cells, members = cells.groups(factors)
         of_joint = []
         for term in terms:
@@ -112,14 +127,19 @@ def index_design(design: Design, cells: Coded) -> tuple[Index, dict[str, Any]]:
             joint.append(places[table])
             size += len(table)
     owned = margins - int(shared.sum())
-    matrices = Indicators.of_tables([columns], size), Indicators.of_tables(joint, margins)
+    plain, sloped = np.hsplit(columns, [len(numbers) - len(slopes)])
+    matrices = Indicators.of_tables([plain], size), Indicators.of_tables(joint, margins)
+    of_slopes = None
+    if slopes:
+        values = np.column_stack([cells.multipliers[term.covariate] for term in slopes])
+        of_slopes = replace(Indicators.of_tables([sloped], margins), values=values.ravel())
     details = {
         "owned": owned,
         "term": narrow(ids[order]),
         "key": keys[order],
         "cell": narrow(members[order]),  # one of the margin's cells, for its labels
     }
-    return Index(*matrices, owned, keys[order[owned:]]), details
+    return Index(*matrices, owned, keys[order[owned:]], of_slopes), details
 
 
 def bundles(
@@ -162,5 +182,7 @@ def _described(term: Term, members: Codes, cells: Coded) -> tuple[Codes, Codes, 
     ids = np.full(len(members), term.id)
     keys = hash_integers(ids, *(cells.hashed(factor, members) for factor in term))
     is_split = np.isin(cells.hashed(cells.lead, members), cells.split_levels)
-    shared = (is_split | (cells.lead not in term)) & (term.order < len(cells.codes))
-    return ids, keys, members, shared
+    # A chain needs all its margins in one place, and beside those of its term.
+    is_spread = is_split | (cells.lead not in term) | (cells.lead in cells.ordered)
+    can_be_shared = term.order < len(cells.codes) or isinstance(term, Chain)
+    return ids, keys, members, is_spread & can_be_shared

@@ -3,6 +3,7 @@
 A block holds all the cells of some levels of the largest factor, the lead. So it *owns* the margins
 of every term that contains the lead: no other block adds to them. The other margins are *shared*.
 A level too large for one block is dealt over all of them, and its margins are shared too.
+So are all the margins of a lead that is ordered, which it is only if every factor is.
 """
 
 from __future__ import annotations
@@ -15,9 +16,11 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from hanova_spark.core.expr import Design, labels_key
+from hanova_spark.core.expr import Design, Expr, labels_key
+from hanova_spark.core.protocol import Plan
 from hanova_spark.core.terms import Term
 from hanova_spark.engines.packed import rebalancing
+from hanova_spark.engines.packed.chains import Chains, Positions
 from hanova_spark.engines.packed.index import Coded, index_design
 from hanova_spark.frames.local.codes import Codes, codes_of, compact, narrow
 from hanova_spark.frames.local.frame import LocalFrame
@@ -37,8 +40,16 @@ class Packing:
     sums: tuple[str, ...]  # the cell table's extra columns
     lead: int
     blocks: int
-    split_levels: tuple[int, ...] = ()  # hashes of the lead's oversized levels
-    rebalanced: Design | None = None  # the design whose owned margins need their groups
+    split_levels: tuple[int, ...]  # hashes of the lead's oversized levels
+    rebalanced: Design | None  # the design whose owned margins need their groups and chains
+    orders: Mapping[int, Positions]
+    multipliers: Mapping[int, Expr]
+
+    @classmethod
+    def of(cls, plan: Plan, lead: int, blocks: int, split_levels: Sequence[int]) -> Packing:
+        orders = {factor: Positions.of(order) for factor, order in plan.orders.items()}
+        layout = len(plan.labels), plan.designs, plan.sums, lead, blocks, tuple(split_levels)
+        return cls(*layout, plan.rebalanced, orders, plan.multipliers)
 
     @property
     def labels(self) -> list[str]:
@@ -51,7 +62,7 @@ class Packing:
     @property
     def parts(self) -> list[str]:
         indexes = [f"{kind}_{i}" for i in range(len(self.designs)) for kind in ("index", "margins")]
-        return ["size", "labels", "key", *self.numbers, *indexes, "parent_groups"]
+        return ["size", "labels", "key", *self.numbers, *indexes, "parent_groups", "chains"]
 
     def homes(self, cells: LocalFrame) -> dict[int, Codes]:
         """The rows of each block that gets any."""
@@ -87,9 +98,9 @@ class Packing:
         ranks = narrow(np.argsort(np.argsort(hashes[self.lead])))[codes[self.lead]]
         order = np.argsort(keys)
         order = order[np.argsort(ranks[order], kind="stable")]
-        coded = Coded(
-            [narrow(of_cells)[order] for of_cells in codes], hashes, self.lead, self.split_levels
-        )
+        multipliers = {j: cells.values(x)[order] for j, x in self.multipliers.items()}
+        in_order = [narrow(of_cells)[order] for of_cells in codes]
+        coded = Coded(in_order, hashes, self.lead, self.split_levels, self.orders, multipliers)
         block: Block = {
             "size": cells.length,
             "labels": {
@@ -98,6 +109,7 @@ class Packing:
             },
             "key": keys[order],
             "parent_groups": None,
+            "chains": None,
             **{name: _shrink(cells.data[name], order) for name in self.numbers},
         }
         for i, design in enumerate(self.designs):
@@ -105,7 +117,9 @@ class Packing:
             if design == self.rebalanced:
                 owned = slice(margins["owned"])
                 terms, found = label_hashes(design, block["labels"], margins, owned)
-                block["parent_groups"] = rebalancing.in_block(design, terms, found, self.lead)
+                block["chains"] = chains = Chains.of(design, terms, found, self.orders)
+                groups = rebalancing.in_block(design, terms, found, chains, self.lead)
+                block["parent_groups"] = groups
         return block
 
 

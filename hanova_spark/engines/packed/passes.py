@@ -92,6 +92,8 @@ class Context:
                     parts.add(f"margins_{layout.number}")
                 if node.op in ("rebalanced", "rebalanced_size"):
                     parts.add("parent_groups")
+                if node.op == "chained":
+                    parts.add("chains")
             elif node.op == "column":
                 parts.add(node.detail)
             if node.op == "stored":
@@ -220,6 +222,9 @@ class BlockPass:
             sent = self.context.moves[node][self.open_rows()]
             return groups.of_margins(np.concatenate([sent, settled]))
         assert node.design is not None
+        if node.op == "chained":
+            operands = map(self.owned(node.design).full, node.args)
+            return getattr(self.block["chains"], node.detail)(*operands)
         return self.margins(node.design)[node.detail][: self.index(node.design).owned]
 
 

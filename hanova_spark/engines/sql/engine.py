@@ -20,6 +20,7 @@ from weakref import WeakKeyDictionary
 
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
+from scipy import sparse
 
 from hanova_spark.core.cells import STATISTICS
 from hanova_spark.core.expr import Design, Expr, Floats, column, find, stack, stored
@@ -136,6 +137,9 @@ class SqlEngine:
         cells, known = self._look_up([both])
         cells, known = self._select(cells, [both], known, *self._hash_columns())
         return gram_matrices(cells, known[both], design)
+
+    def correlation_root(self, design: Design) -> Sparse:
+        return sparse.csr_array(sparse.identity(sum(self.margin_counts(design))))
 
     def margin_table(self, design: Design, **values: Expr) -> SparkFrame:
         def labelled(term: Term) -> str:

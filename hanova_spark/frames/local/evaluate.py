@@ -12,11 +12,12 @@ from scipy import sparse
 
 from hanova_spark.core.errors import HanovaError
 from hanova_spark.core.expr import TINY, Expr, Floats
+from hanova_spark.core.labels import days_of
 from hanova_spark.frames.local.codes import codes_of
 from hanova_spark.frames.local.columnwise import multiply, sums_of_products
 from hanova_spark.frames.local.hashing import hash_integers, hash_text
 
-LEAVES = ("column", "stored", "gather", "scatter", "rebalanced", "shared")
+LEAVES = ("column", "stored", "gather", "scatter", "rebalanced", "shared", "chained")
 
 
 class Evaluator:
@@ -75,6 +76,9 @@ class Evaluator:
                 return np.take([*expr.detail.values()], _places(args[0], [*expr.detail]))
             case "signs":
                 return ((args[0] >> np.array(expr.detail)) & 1) * 2.0 - 1
+            case "days":
+                of_labels = [*map(days_of, args[0].dictionary.to_pylist())]
+                return np.array(of_labels, float)[codes_of(args[0])]
             case "has_label":
                 position = pc.index(args[0].dictionary, expr.detail).as_py()
                 return (codes_of(args[0]) == position) * float(position >= 0)

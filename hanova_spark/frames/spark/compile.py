@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from hanova_spark.core.expr import TINY, Expr
+from hanova_spark.core.labels import MOMENT
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -36,6 +37,15 @@ _TEMPLATES = {
     "where": "if({0} > 0, {1}, {2})",
     "uniform": "((shiftrightunsigned({0}, 12) + 0.5D) * " + f"{2.0**-52!r}D)",
 }
+# Read in parts, because a cast to a timestamp would depend on the session's time zone.
+_DAYS = (
+    "if({0} RLIKE {1}, unix_date(try_cast(substr({0}, 1, 10) AS date)) + ("
+    + " + ".join(
+        f"coalesce(try_cast(substr({{0}}, {part}) AS double), 0D) * {seconds}D"
+        for part, seconds in [("12, 2", 3600), ("15, 2", 60), ("18", 1)]
+    )
+    + ") / 86400D, NULL)"
+)
 
 
 def to_sql(expr: Expr, known: Mapping[Expr, Sequence[str]] | None = None) -> list[str]:
@@ -119,6 +129,8 @@ def _columns(node: Expr, args: list[list[str]]) -> list[str]:
             return [f"element_at(map({pairs}), {args[0][0]})"]
         case "signs":
             return [f"(bit_get({args[0][0]}, {bit}) * 2D - 1D)" for bit in node.detail]
+        case "days":
+            return [_DAYS.format(args[0][0], text(MOMENT))]
         case "has_label":
             return [f"if({args[0][0]} = {text(node.detail)}, 1D, 0D)"]
         case "hash":

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
+import pyarrow as pa
+
 from hanova_spark.core.cells import extra_columns, n
 from hanova_spark.core.covariate_sums import to_values
-from hanova_spark.core.expr import Expr, column
+from hanova_spark.core.expr import Expr, add_up, column
 from hanova_spark.core.method import Fit
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.options.spec import ModelSpec
-from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import GRAND_MEAN, covariate_column, label_column
+from hanova_spark.core.protocol import Frame, Order
+from hanova_spark.core.terms import GRAND_MEAN, Term, covariate_column, label_column
 from hanova_spark.core.units import Units
+from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.mixed.fitting import MixedFit
 from hanova_spark.model.summary.common import Summary
 
@@ -48,7 +53,7 @@ def _cells(fit: Fit, spec: ModelSpec) -> Frame:
     averaged = [name for name in columns if name != "precision"]
     # A slope's error acts on a cell through this mean of its covariate, and not the plain one.
     covariates = list(map(covariate_column, range(len(spec.covariates))))
-    precision = column("precision")
+    precision = column("precision") if "precision" in columns else n
     parts = cells.assign(
         **{name: n * column(name) for name in averaged},
         **{name: precision * column(name) / n for name in covariates},
@@ -58,6 +63,19 @@ def _cells(fit: Fit, spec: ModelSpec) -> Frame:
         **{name: column(name) / n for name in averaged},
         **{name: n * column(name) / precision for name in covariates},
     ).materialised()
+
+
+def with_positions(levels: Frame, orders: Mapping[int, Order]) -> Frame:
+    """Add the ``value`` and ``position`` of each level of an ordered factor."""
+    is_ordered = {factor: column("term").equals(Term([factor]).id) for factor in orders}
+    found = []
+    for factor, order in orders.items():
+        label = label_column(factor)
+        table = pa.table({label: order.labels, "value": order.values, "position": order.positions})
+        placed = levels.fetch(LocalFrame.from_arrow(table))
+        found.append(levels.where(is_ordered[factor]).join(placed, [label], len(table)))
+    others = levels.where(1 - add_up([*is_ordered.values()]))
+    return others.union(*found).materialised()
 
 
 def unit_table(units: Units, cells: Frame, summary: Summary) -> Frame:

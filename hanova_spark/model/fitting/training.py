@@ -30,13 +30,14 @@ from hanova_spark.hanova.fitting import HanovaMethod
 from hanova_spark.hanova.nesting import Nesting
 from hanova_spark.mixed.fitting import MixedMethod
 from hanova_spark.mixed.record import RemlRecord
+from hanova_spark.mixed.slopes import in_parts
 from hanova_spark.mixed.terms import RandomTerms
 from hanova_spark.model.centring import centred
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.fitting import cautions
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.lookalikes import nearby, warn_of_lookalikes
-from hanova_spark.model.fitting.tables import fitted_tables, unit_table
+from hanova_spark.model.fitting.tables import fitted_tables, unit_table, with_positions
 from hanova_spark.model.parents import fill_for_fit, nesting_of
 from hanova_spark.model.smearing import smeared
 from hanova_spark.model.summary.common import Summary
@@ -98,17 +99,25 @@ def fit_rows(
     if spec.lambdas == "cv" and fold_columns(spec)[0] not in rows.columns:
         rows = deal(rows, spec, solving.seed).cached()
 
+    count = units.count if units else found.length
+    parts = None
+    with named_pass("split the cells", rows):
+        splits_cells = varies_within_cells(rows, count, options.roles)
+        if splits_cells and spec.family.is_linear:
+            rows = parts = in_parts(rows, count, spec)
+
     survey, spread = None, found.spread
     if spec.has_survey_weights:
         with named_pass("scale the survey weights", rows):
             survey = Survey.of(rows, spec)
             rows, spread = survey.scaled(rows, spread)
 
-    count = units.count if units else found.length
     with named_pass("pool the cells", rows):
-        if splits_cells := varies_within_cells(rows, count, options.roles):
-            rows = with_part_labels(rows, options.roles)
         method = method_of(spec, solving, splits_cells, earlier, spread)
+        if isinstance(method, MixedMethod):
+            method = method.for_rows(rows, found.moments)
+        if splits_cells:
+            rows = with_part_labels(rows, options.roles)
         engine_name, opened = open_engine(rows, count, method.plan(), solving.engine)
     method = method.adapted_to(naming_passes(opened, rows))
     nesting = filled_by or nesting_of(method, naming_passes(opened, rows), spec)
@@ -155,6 +164,10 @@ def fit_rows(
     moments = {name: [*sums] for name, sums in found.moments.items()}
     summary = replace(summary, notes=notes, parents=parents, moments=moments)
     cautions.warn(doubts if warns else ())
+    if isinstance(method, MixedMethod) and method.orders:
+        tables["levels"] = with_positions(tables["levels"], method.orders)
+    if parts is not None:
+        tables["parts"] = tables["cells"].fetch(parts)
     if units is not None:
         with named_pass("table of units", rows):
             tables["units"] = unit_table(units, tables["cells"], summary)

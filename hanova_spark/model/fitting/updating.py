@@ -82,9 +82,12 @@ def update(
         if spec.lambdas == "cv" and not spec.has_units:
             # Without a seed of its own, each batch would put a cell's first row in the same fold.
             new = deal(new, spec, options.solving.seed ^ batch.salt)
-        old = new.fetch(model.tables["units" if spec.has_units else "cells"])
         part = part_column(options.roles.splitting_sources)
-        old = to_sums(old.assign(**part) if part else old, options.roles)
+        if summary.has_parts:
+            old = new.fetch(model.tables["parts"])
+        else:
+            old = new.fetch(model.tables["units" if spec.has_units else "cells"])
+            old = to_sums(old.assign(**part) if part else old, options.roles)
         columns = [*spec.factors.labels, *STATISTICS, *_further_columns(options), *part]
 
         # A late batch, as in a backfill, fades instead of the model, so the order does not matter.
@@ -131,7 +134,7 @@ def with_batch(model: Model, batch: Batch, fingerprint: Fingerprint | None = Non
 
 
 def is_updatable(summary: Summary) -> bool:
-    return summary.warm_start is None or not summary.warm_start.split_cells
+    return summary.has_parts or not (summary.warm_start and summary.warm_start.split_cells)
 
 
 def why_not_updatable(subject: str, roles: Roles) -> str:

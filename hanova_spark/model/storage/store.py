@@ -37,7 +37,7 @@ log = logging.getLogger(__name__)
 Result = TypeVar("Result")
 
 FORMAT = "hanova-spark model"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 EMPTY_LISTINGS = 5  # in a row, before a folder counts as having no version
 

@@ -145,8 +145,14 @@ class Summary(ABC):
         """The keys that depend on the method, with a record of each order as "levels"."""
 
     @property
+    def has_parts(self) -> bool:
+        """Whether the model keeps the parts of its cells: see mixed/slopes.py."""
+        return bool(self.warm_start and self.warm_start.split_cells and self.family.is_linear)
+
+    @property
     def table_names(self) -> list[str]:
         optional = {"effects": bool(self.fitted_terms), "units": self.units is not None}
+        optional["parts"] = self.has_parts
         return ["cells", "levels", *filter(optional.get, optional)]
 
     def unconverged_message(self) -> str:

@@ -9,6 +9,8 @@ those. That part of a margin meets the levels' own effects head on, which H allo
 the lead is crossed with the other factors, what is left loses only each cell's leverage h. So G is
 the shared margins' Z'WZ with the weights W(1 − h) / (1 − fh), where f is the share of its possible
 cells that the level has.
+
+A chain's effects are L times independent steps, and a dense Ŝ is factorised for those steps.
 """
 
 from __future__ import annotations
@@ -22,6 +24,7 @@ from scipy import linalg
 
 from hanova_spark.core.expr import Floats, ratio
 from hanova_spark.core.protocol import Sparse
+from hanova_spark.engines.packed.chains import Chains
 from hanova_spark.engines.packed.elimination.levels import scores_covariance
 from hanova_spark.frames.local.codes import Codes
 
@@ -32,6 +35,7 @@ class Sums(NamedTuple):
     gram: Sparse  # G, of the cells whose level lies in one block; if rough, only at parents
     split_gram: Sparse  # of the other cells, which have only shared margins
     pooled: Sparse  # H, at the mirrored margins
+    traces: Sparse  # on its diagonal, tr(KⱼZⱼ'PZⱼ) for each of the design's terms
     squares: Sparse  # tr(Zⱼ'PZₖ Zₖ'PZⱼ), for each pair of the design's terms
     margins: Sparse  # Σ Pᵢᵢ and Σ A Pᵢᵢ², for each shared margin
     cells: Sparse  # Σ A Pᵢᵢ, and Σ A A Pᵢᵢ², and then the number of levels that H covers
@@ -39,17 +43,25 @@ class Sums(NamedTuple):
 
 class SharedSystem(ABC):
     def __init__(
-        self, sums: Sums, variances: Floats, terms: Codes, mirrors: Mapping[int, int]
+        self,
+        sums: Sums,
+        variances: Floats,
+        terms: Codes,
+        mirrors: Mapping[int, int],
+        counterparts: Mapping[int, int],
+        chains: Chains,
     ) -> None:
         """Terms go by their places in the design.
 
         ``variances`` has μ's, which is infinite, and then each term's, the cell's and the noise's.
-        ``terms`` has each shared margin's, and ``mirrors`` the one that each of the lead's mirrors.
+        ``terms`` has each shared margin's. The two mappings are those of ``suitability.py``.
         """
         self.sums = sums
         self.variances = variances
         self.terms = terms
         self.mirrors = mirrors
+        self.counterparts = counterparts
+        self.chains = chains
         self.fitted = np.flatnonzero(variances[terms])
         self.mirrored = x = np.flatnonzero(np.isin(terms, list(mirrors.values())))
         self.H = sums.pooled[x][:, x].toarray()
@@ -75,26 +87,34 @@ class SharedSystem(ABC):
 class DenseSystem(SharedSystem):
     def factorise(self) -> None:
         G = self.sums.gram[self.mirrored].toarray()
-        self.T, overlap = regression(G[:, self.mirrored], G)
-        self._gram = (self.sums.gram + self.sums.split_gram).toarray()  # Ŝ, without the ridge
+        chains = self.chains
+        self.T, overlap = regression(G[:, self.mirrored], chains.root_transposed(G.T).T)
+        whole = (self.sums.gram + self.sums.split_gram).toarray()
+        self._gram = chains.root_transposed(chains.root_transposed(whole).T)  # Ŝ, less the ridge
         self._gram += np.vstack([self.T, overlap]).T @ np.vstack([self.H @ self.T, -overlap])
         self._factor = self.ridged_factor(self._gram[self.fitted][:, self.fitted], self.fitted)
 
     def solve(self, residual: Floats) -> Floats:
-        solution = np.zeros(residual.shape)
-        solution[self.fitted] = linalg.cho_solve(
-            (self._factor, True), residual[self.fitted], check_finite=False
-        )
-        return solution
+        return self.chains.root(self._steps(residual))
 
     def fit(self, residual: Floats) -> Floats:
-        return self._gram @ self.solve(residual)
+        return self._from_steps(self._gram @ self._steps(residual))
 
     def root(self, draws: Floats) -> Floats:
         """Lz, where LL' = Ŝ."""
         product = np.zeros(draws.shape)
         product[self.fitted] = self._factor @ draws[self.fitted]
-        return product
+        return self._from_steps(product)
+
+    def _steps(self, residual: Floats) -> Floats:
+        steps = np.zeros(residual.shape)
+        of_steps = self.chains.root_transposed(residual)[self.fitted]
+        steps[self.fitted] = linalg.cho_solve((self._factor, True), of_steps, check_finite=False)
+        return steps
+
+    def _from_steps(self, sums: Floats) -> Floats:
+        """The inverse of L' is K⁻¹L."""
+        return self.chains.precision(self.chains.root(sums))
 
     def moments(self) -> Floats:
         """For each variance, with Gₖ the covariance that it multiplies: tr(PGₖ), and tr(PGₖPGⱼ).
@@ -105,18 +125,17 @@ class DenseSystem(SharedSystem):
         v = np.append(0, self.variances[1:])
         count = len(v) - 2
         of_cells, *cell_squares, (levels, _) = self.sums.cells.toarray()[:, :2]
-        traces, slopes = np.append(np.zeros(count), of_cells), np.zeros((len(v), len(v)))
+        traces, slopes = np.append(self.sums.traces.diagonal(), of_cells), np.zeros([len(v)] * 2)
         slopes[:count, :count] = self.sums.squares.toarray()
         lower = linalg.lapack.dpotri(self._factor, lower=1)[0]
         inverse = np.zeros_like(self._gram)
         inverse[np.ix_(self.fitted, self.fitted)] = lower + np.tril(lower, -1).T
 
-        H, T = self.H, self.T
-        taken = np.einsum("ij,ji->i", H @ (T @ inverse @ T.T), H) / max(levels, 1)
+        HT = self.H @ self.T
+        taken = np.einsum("ij,ij->j", HT, self.T @ inverse @ self.T.T @ HT) / max(levels, 1)
         mirrored = np.zeros(len(v))
-        for term, mirror in self.mirrors.items():
-            is_mirror = self.terms[self.mirrored] == mirror
-            traces[term], mirrored[term] = H.diagonal() @ is_mirror, taken @ is_mirror
+        for term, counterpart in self.counterparts.items():
+            mirrored[term] = taken @ (self.terms == counterpart)
 
         residual = v * (np.arange(len(v)) >= count)
         slopes[count:, count:] = cell_squares

@@ -11,9 +11,11 @@ from scipy import sparse
 
 from hanova_spark.core.expr import Design, Expr, Floats, ratio
 from hanova_spark.core.protocol import Sparse
+from hanova_spark.engines.packed.chains import Chains, Positions
 from hanova_spark.engines.packed.elimination.levels import Slots, factorise
 from hanova_spark.engines.packed.elimination.rough import RoughSystem
 from hanova_spark.engines.packed.elimination.shared import DenseSystem, SharedSystem, Sums
+from hanova_spark.engines.packed.elimination.suitability import counterparts_of, mirrors_of
 from hanova_spark.engines.packed.index import Index
 from hanova_spark.engines.packed.packing import Block
 from hanova_spark.engines.packed.passes import BlockPass, Output
@@ -32,6 +34,7 @@ class Factorise:
     factor: Expr
     lead: int
     most_cells: float  # that a level could have
+    orders: Mapping[int, Positions]
 
     @property
     def has_notes(self) -> bool:
@@ -50,13 +53,13 @@ class Factorise:
         is_owned[level[margins["cell"][: index.owned]]] = True
         is_whole = is_owned[level]
 
-        slots = Slots.of(Z, self.lead, codes, margins)
+        slots = Slots.of(Z, self.lead, block, self.step.context.layouts[Z].number, self.orders)
         found = factorise(slots, level, W * is_whole, np.take(variances, slots.terms))
         kept = W * np.clip(1 - found.leverages, 0, 1)
         by_part = np.array([kept, kept * noisiness])
         cells = np.vstack([by_part.sum(axis=1), by_part @ by_part.T, [is_owned.sum(), 0]])
 
-        by_margin = index.sums(np.column_stack([kept, *(kept * by_part)]))[index.owned :]
+        by_margin = index.squared().sums(np.column_stack([kept, *(kept * by_part)]))[index.owned :]
         if is_rough:  # then no level is split
             grams = [
                 _with_parents(Z, self.lead, slots, margins, by_margin[:, 0]),
@@ -68,9 +71,11 @@ class Factorise:
             weights = ratio(kept, 1 - filled * found.leverages)
             grams = _grams(Z, self.lead, index, codes, weights, is_whole)
         rows = this.shared_rows(Z)
+        is_mirror = slots.mirrors >= 0
         entries = [
             *((gram, rows) for gram in grams),
-            (found.pooled, rows[slots.mirrors - index.owned]),
+            (found.pooled[is_mirror][:, is_mirror], rows[slots.mirrors[is_mirror] - index.owned]),
+            (np.diag(found.traces), np.array(slots.terms)),
             (found.squares, np.array(slots.terms)),
             (by_margin, rows),
             (cells, np.arange(len(cells))),
@@ -86,28 +91,26 @@ class Factorise:
         all_kept = [*output.kept, found.inverses.as_column()]
         return Output(np.concatenate(positions), np.vstack(sums), output.note, all_kept)
 
-    def results(self, positions: Codes, sums: Floats, ids: Codes) -> tuple[int, SharedSystem]:
+    def results(
+        self, positions: Codes, sums: Floats, ids: Codes, chains: Chains
+    ) -> tuple[int, SharedSystem]:
         """On the driver: how many of the positions are the step's, and what the others hold.
 
         ``ids`` has the term of each shared margin.
         """
         Z = self.factor.design
         assert Z is not None
-        sizes = [*[len(ids)] * 3, len(Z.terms), max(3, len(ids)), 4]
+        sizes = [*[len(ids)] * 3, *[len(Z.terms)] * 2, max(3, len(ids)), 4]
         ends = np.searchsorted(positions, np.arange(1, len(sizes) + 2) << 2 * BITS)
         matrices = []
         for size, start, end in zip(sizes, ends, ends[1:], strict=False):
             places = np.divmod(positions[start:end] % 2 ** (2 * BITS), 2**BITS)
             matrices.append(sparse.csr_array((sums[start:end, -1], places), (size, size)))
-        mirrors = {
-            place: Z.terms.index(term.without(self.lead))
-            for place, term in enumerate(Z.terms)
-            if self.lead in term
-        }
+        alike = mirrors_of(Z, self.lead), counterparts_of(Z, self.lead)
         terms = (ids[:, None] == Z.ids).argmax(axis=1)
         variances, is_rough = self.factor.detail
         kind = RoughSystem if is_rough else DenseSystem
-        return int(ends[0]), kind(Sums(*matrices), np.array(variances), terms, mirrors)
+        return int(ends[0]), kind(Sums(*matrices), np.array(variances), terms, *alike, chains)
 
 
 def _grams(
@@ -116,7 +119,10 @@ def _grams(
     """G, of the whole levels and of the split ones. Cells with the same margins are added first."""
     factors = {factor for term in Z.terms for factor in term} - {lead}
     split_level = ~is_whole * (1 + codes[lead].astype(int))
-    alike, members = group([*(codes[f] for f in factors), split_level])
+    keys = [*(codes[f] for f in factors), split_level]
+    if index.slopes and index.slopes.entries.max() >= index.owned:  # then no two cells are alike
+        keys = [np.arange(len(weights))]
+    alike, members = group(keys)
     shared = index.matrix(members)[:, index.owned :]
     sums = (np.bincount(alike, weights * part)[:, None] for part in (is_whole, ~is_whole))
     return [shared.T @ shared.multiply(each) for each in sums]
@@ -131,6 +137,8 @@ def _with_parents(
     parents, children = [], []
     starts = np.cumsum([0, *slots.counts])
     for term, of_cells, start in zip(slots.terms, slots.of_cells, starts, strict=False):
+        if slots.mirrors[start] < 0:
+            continue
         mirror = Z.terms[term].without(lead)
         children.append(
             np.flatnonzero(np.isin(ids, [J.id for J in Z.terms if mirror.lies_within(J)]))
