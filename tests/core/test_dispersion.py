@@ -87,3 +87,13 @@ def test_an_empty_cell_gets_about_the_mean_where_many_have_no_events():
     found = model.predict(empty[["a", "b"]])
     assert found.mean() == pytest.approx(cells.rate.mean(), rel=0.25)
     assert found.max() < cells.rate.max()
+
+
+@pytest.mark.parametrize(("rates", "is_clear"), [((0.06, 0.0), False), ((1.0, 0.0), True)])
+def test_a_few_repeated_rows_set_the_dispersion_only_if_they_beat_chance(memory, rates, is_clear):
+    rows = dispersed.simulated(0, "negative-binomial", groups=300).drop_duplicates("a")
+    sizes = [106, 46, 69, 163, 8, 269, 55, 316]
+    counts = [round(106 * rates[0]), rates[1], 1, 1, 0, 2, 0, 5]
+    twice = pd.DataFrame({"a": [*"wwxxyyzz"], "size": sizes, "count": counts})
+    summary = memory.fit(pd.concat([rows.astype({"a": str}), twice]), **COUNTS, tol=1e-3).summary
+    assert ((summary.noise_variance, summary.overdispersion) != (1, 0)) == is_clear
