@@ -18,6 +18,7 @@ NAMES = (
     "peers",
     "mixed",
     "rates",
+    "ordered",
     "survey_weights",
     "encoders",
     "accuracy",

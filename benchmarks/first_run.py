@@ -167,6 +167,23 @@ def _with_covariates() -> pa.Table:
     return pa.table(others | dict(zip(COVARIATES, columns, strict=True)) | {"y": y})
 
 
+def with_trends(millions: int = 10) -> pa.Table:
+    """Random walks along d for each level of a and of b, and a slope of x for each of a."""
+    table, rng = pq.read_table(speed_path(millions)), np.random.default_rng(3)
+    a, b, d = (table[name].to_numpy() for name in "abd")
+    walks = [rng.normal(0, 0.2, (own.max() + 1, d.max() + 1)).cumsum(1)[own, d] for own in (a, b)]
+    x = rng.normal(size=len(table))
+    y = table["y"].to_numpy() + sum(walks) + rng.normal(0.3, 0.3, a.max() + 1)[a] * x
+    return pa.table({name: table[name] for name in "abcdn"} | {"x": x, "y": y})
+
+
+def many_cells_with_trends() -> None:
+    path = on_disk("speed-10-trends", with_trends)
+    plain = fit_cells(path, method="reml").seconds
+    for name, params in {"ordered": {"orderedCols": ["d"]}, "slope": {"slopes": ["x:a"]}}.items():
+        compare(f"many-cells-{name}", fit_cells(path, **params), plain)
+
+
 def many_cells_beyond_gaussian() -> None:
     for name, (make, params) in {
         "binomial": (_with_counts, {"family": "binomial", "trialsCol": "n", "weightCol": None}),
@@ -206,6 +223,7 @@ if __name__ == "__main__":
         many_cells,
         many_cells_reml,
         many_cells_beyond_gaussian,
+        many_cells_with_trends,
         many_cells_in_memory,
         many_pairs,
     )

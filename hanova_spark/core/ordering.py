@@ -21,7 +21,7 @@ MOST_LEVELS = 1_000_000  # the driver holds them
 
 def order_of(rows: Frame, label: str, name: str) -> Order:
     """``label`` is the factor's internal column, and ``name`` the user's."""
-    levels = with_values(rows.select(label).sum_by([label]).limit(MOST_LEVELS + 1), label)
+    levels = with_values(rows.sum_by([label], count=1.0).limit(MOST_LEVELS + 1), label)
     table = levels.select(label, "number", "days").to_arrow()
     if len(table) > MOST_LEVELS:
         raise HanovaError(

@@ -29,9 +29,7 @@ from hanova_spark.families.quadrature import logistic_drift
 
 MOST_STEPS = 12
 SETTLED = 0.01  # a step that changes the cells' variances by less than this share is the last
-# The regression's weights add up to about half its degrees of freedom. Below this sum, a few
-# repeated rows could set the noise of a whole table. They must then beat chance by two errors.
-ENOUGH_WEIGHT, CHANCE = 20.0, 2.0**2
+FEW = 10.0  # a sum of the regression's weights, which is about half its degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -161,14 +159,26 @@ def _regressed(
     relative = stack([a, b, squares]) / foreseen
     weight = tells / (2 / abs(1 / shares - fresh) + last.phi / (size * family.variance(rate)))
     totals = [weight * relative.take([j]) * relative for j in range(3)]
-    *sums, told = cells.engine.run(totals=[*totals, stack([tells, weight])])[1]
+    counts = stack([tells, weight, weight * squares / a])
+    *sums, (told, whole, ratios) = cells.engine.run(totals=[*totals, counts])[1]
     if not np.isfinite(sums).all():
         raise HanovaError(f"The cubes of the {family.weight_name} overflow. Rescale them.")
-    return _solved(np.array(sums), told[0], told[1], last, spec)
+    trust = _trust(whole, ratios / family.least_dispersion)
+    return _solved(np.array(sums), told, trust, last, spec)
+
+
+def _trust(weight: float, ratios: float) -> float:
+    """The share that is believed of a dispersion beyond the family's own.
+
+    A few repeated rows could otherwise set the noise of a whole table by chance. So their S must
+    exceed what the family expects by two standard errors. ``ratios`` sums weight · S / expected.
+    """
+    squared_z = max(ratios - weight, 0.0) ** 2 / (weight or 1.0)
+    return 1 - float(np.clip(2 - weight / FEW, 0, 1)) * 4 / max(squared_z, 4)
 
 
 def _solved(
-    products: np.ndarray, count: float, weight: float, last: Dispersion, spec: ModelSpec
+    products: np.ndarray, count: float, trust: float, last: Dispersion, spec: ModelSpec
 ) -> tuple[Dispersion, float]:
     """From the weighted sums of products of a, b and S."""
     family = spec.family
@@ -176,19 +186,17 @@ def _solved(
     if aa <= 0:
         return Dispersion(), 0.0
     alpha = 0.0
-    doubt = CHANCE * max(0.0, 1 - weight / ENOUGH_WEIGHT)
     apart = bb - ab * ab / aa  # what tells b from a
     if apart > 1e-6 * bb and (slope := (bS - ab * aS / aa) / apart) > 0:
-        unit = max((SS - aS * aS / aa - slope * slope * apart) / max(count - 2, 1), doubt)
+        unit = max((SS - aS * aS / aa - slope * slope * apart) / max(count - 2, 1), 0)
         # Shrinking α toward 0, in place of a test, keeps the answer continuous in the data.
         alpha = max(0.0, slope - unit / apart / slope)
     phi = (aS - alpha * ab) / aa
     if phi < family.least_dispersion:
         phi = family.least_dispersion
         alpha = max(0.0, (bS - phi * ab) / bb) if alpha else 0.0
-    elif (excess := phi - family.least_dispersion) and doubt:
-        phi -= min(excess, doubt / weight * family.least_dispersion**2 / excess)
-    found = Dispersion(float(phi), float(min(alpha, family.most_alpha)))
+    phi -= (1 - trust) * (phi - family.least_dispersion)
+    found = Dispersion(float(phi), float(min(trust * alpha, family.most_alpha)))
     whole = np.array(astuple(found))
     move, size = (each @ products[:2, :2] @ each for each in (whole - astuple(last), whole))
     return found, float(abs(move / size) ** 0.5)

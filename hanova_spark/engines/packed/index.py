@@ -65,6 +65,15 @@ class Index:
         matrix = sparse.csr_array(self.cells.matrix()[cells] @ spread)
         return matrix + self.slopes.matrix()[cells] if self.slopes else matrix
 
+    def by_multiplier(self, cells: Codes) -> Iterator[tuple[Sparse, Floats | float]]:
+        """Z's parts, as matrices of ones for these cells, each with every cell's multiplier."""
+        yield replace(self, slopes=None).matrix(cells), 1.0
+        if self.slopes:
+            whole, count = self.slopes.matrix(), self.slopes.shape[0]
+            margins, values = (each.reshape(count, -1).T for each in (whole.indices, whole.data))
+            for of_cells, x in zip(margins, values, strict=True):
+                yield Indicators.of_tables([of_cells[cells, None]], self.size).matrix(), x
+
     def margins(self) -> Codes:
         """A row for each cell, which lists its margins."""
         return self.matrix().indices.reshape(self.cells.shape[0], -1)

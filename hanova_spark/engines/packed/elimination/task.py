@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -119,13 +120,16 @@ def _grams(
     """G, of the whole levels and of the split ones. Cells with the same margins are added first."""
     factors = {factor for term in Z.terms for factor in term} - {lead}
     split_level = ~is_whole * (1 + codes[lead].astype(int))
-    keys = [*(codes[f] for f in factors), split_level]
-    if index.slopes and index.slopes.entries.max() >= index.owned:  # then no two cells are alike
-        keys = [np.arange(len(weights))]
-    alike, members = group(keys)
-    shared = index.matrix(members)[:, index.owned :]
-    sums = (np.bincount(alike, weights * part)[:, None] for part in (is_whole, ~is_whole))
-    return [shared.T @ shared.multiply(each) for each in sums]
+    alike, members = group([*(codes[f] for f in factors), split_level])
+    parts = [(ones[:, index.owned :], x) for ones, x in index.by_multiplier(members)]
+    pairs = list(product([(ones, x) for ones, x in parts if ones.nnz], repeat=2))
+    return [
+        sum(
+            left.T @ right.multiply(np.bincount(alike, weights * is_in * x * z)[:, None])
+            for (left, x), (right, z) in pairs
+        )
+        for is_in in (is_whole, ~is_whole)
+    ]
 
 
 def _with_parents(
