@@ -38,6 +38,12 @@ class Repeats:
     def variance(self) -> float | None:
         return None if self.df == 0 or self.mislead else self.squares / self.df
 
+    def of_whole_cells(self, count: int) -> Repeats:
+        """For ``mislead``, if these are of the parts of so many cells. Parts are repeats too."""
+        further = self.cells - count
+        repeated = min(count, self.repeated + further)
+        return Repeats(count, repeated, self.df + further, self.varied_df + further, self.squares)
+
     def are_beside_id(self, levels: float) -> bool:
         """Whether they are few, and a factor of this many levels is nearly but not quite an id."""
         least = max((self.cells + self.df) / 2, LEAST_ID_LEVELS)

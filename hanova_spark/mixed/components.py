@@ -87,10 +87,11 @@ def find_components(
     count = cells.count
     repeats = cells.repeats
     sizes = dict(zip(Z.terms[1:], cells.engine.margin_counts(Z)[1:], strict=True))
+    mislead = repeats.of_whole_cells(sizes.get(spec.factors.cell_term, count)).mislead
     # Misleading repeats say nothing of σ², and nor does the weight that they add to their cells.
-    squares, df = (0.0, 0.0) if repeats.mislead else (repeats.squares, repeats.df)
+    squares, df = (0.0, 0.0) if mislead else (repeats.squares, repeats.df)
     signatures, spread, is_even = _look_at(
-        cells, terms, n / rows if repeats.mislead else _size(cells, spec)
+        cells, terms, n / rows if mislead else _size(cells, spec)
     )
 
     fixed = find_fixed(cells, terms, spec, sizes, of_rows)
@@ -112,7 +113,7 @@ def find_components(
     if cell_is_noise:
         confounded |= dict.fromkeys(_terms_with_an_id(cells, Z, spec), NOISE)
     confounded, notes = _beside_fixed(confounded, fixed, terms, cells, spec)
-    if repeats.mislead and not is_given and NOISE not in confounded.values():
+    if mislead and not is_given and NOISE not in confounded.values():
         notes.insert(0, f"The noise variance is not taken from repeats: {repeats.shortage()}.")
 
     is_offered = {spec.factors.cell_term: spec.has_cell_term, CELL: has_cell, NOISE: has_noise}

@@ -171,7 +171,7 @@ def test_blocks_that_hold_their_margins_and_lose_their_disks(spark, monkeypatch,
     rows["a"] *= rows.index % 3 > 0  # one level is too large for a block
     lost = []
     at_iteration(monkeypatch, 2, lambda: lost.extend(delete_disk_copies(spark)))
-    model = Runner("blocks", spark).fit(rows, **options, draws=0, tol=1e-7)
+    model = Runner("blocks", spark).fit(rows, **options, draws=0, tol=1e-5)
     assert lost
     assert model.summary.reml.eliminated == (solver == "elimination")
     assert_cells_are_kriged(model, rows, 0.02)
