@@ -202,6 +202,8 @@ class Linearised:
     def results(self, model: Henderson, estimates: Estimates) -> tuple[Mapping[str, Expr], ...]:
         columns = self._posterior(model, estimates)
         columns |= {"variance": self._variance(model), "precision": self.n}
+        if self.terms.multipliers:  # a prediction adds the slopes' part, at its own covariates
+            columns["plain_variance"] = self._variance(model, with_slopes=False)
         kept = dict(zip(columns, self.cells.engine.run(keep=[*columns.values()])[0], strict=True))
         estimate, _ = self.family.averaged(kept.pop("link"), kept["variance"])
         return kept | {"estimate": estimate}, {"variance": _margin_variances(model, self.overlaps)}
@@ -242,10 +244,11 @@ class Linearised:
             "link": link + estimates.regression + self._offset,
         }
 
-    def _variance(self, model: Henderson) -> Expr:
+    def _variance(self, model: Henderson, with_slopes: bool = True) -> Expr:
         cell = model.variances.cell
         kept = 1 - cell * model.W
-        of_margins = self.terms.squared_times(_margin_variances(model, self.overlaps))
+        added_up = self.terms.squared_times if with_slopes else self.terms.without_slopes
+        of_margins = added_up(_margin_variances(model, self.overlaps))
         return kept**2 * of_margins + abs(kept) * cell
 
     @property
