@@ -86,10 +86,11 @@ class Summary(ABC):
     def needed_numbers(self) -> dict[str, str]:
         """The user's name for each column of numbers that a prediction reads."""
         sources = self.options.roles.covariate_sources
+        sloped = [name for name, _ in self.options.spec.slope_names]
         return {
             number: name
             for number, name in sources.items()
-            if number == "offset" or name in self.coefficients
+            if number == "offset" or name in self.coefficients or name in sloped
         }
 
     @property
