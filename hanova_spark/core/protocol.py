@@ -20,6 +20,7 @@ class Lookup(NamedTuple):
     on: Sequence[str]
     rows: float
     found: str
+    times: Operand = 1.0  # in the rows: what multiplies the match's values
 
 
 class Frame(Protocol):
@@ -56,6 +57,23 @@ class Frame(Protocol):
 
     def add_matches(self, starts: Mapping[str, float], lookups: Sequence[Lookup]) -> Self:
         """New columns, each its start plus that column of the row's match in every table."""
+
+    def join_neighbours(
+        self,
+        other: Self,
+        on: Sequence[str],
+        at: str,
+        rows: float | None = None,
+        longest: float | None = None,
+    ) -> Self:
+        """Of the other's rows with a row's keys, find the last whose ``at`` is not above its own.
+
+        That one's columns are added with ``before_`` before their names, and the next one's with
+        ``after_``. About ``longest`` of the other's ``rows`` have the same keys, at most.
+        """
+
+    def running_sums(self, keys: Sequence[str], order: str, **values: Expr) -> Self:
+        """Add the sums over a group's rows up to each one. No two have the same ``order``."""
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> Self: ...
 

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -58,6 +59,11 @@ class LocalFrame:
     def take(self, rows: Codes) -> LocalFrame:
         return LocalFrame({name: _take(data, rows) for name, data in self.data.items()}, len(rows))
 
+    def pieces(self, size: int) -> Iterator[LocalFrame]:
+        """In order, and at least one."""
+        for start in range(0, max(self.length, 1), size):
+            yield self.take(np.arange(start, min(start + size, self.length)))
+
     def values(self, operand: Operand) -> Any:
         expr = as_expr(operand)
         if expr.op == "column":
@@ -93,13 +99,7 @@ class LocalFrame:
     def join(
         self, other: LocalFrame, on: Sequence[str], rows: float | None = None, only: Operand = 1.0
     ) -> LocalFrame:
-        both = [
-            np.concatenate(
-                [codes.codes_of(theirs), codes.recode(self.data[key], theirs.dictionary)]
-            )
-            for key, theirs in other.select(*on).data.items()
-        ]
-        groups, members = codes.group(both)
+        groups, members = self._groups_after(other, on)
         partner = np.full(len(members), -1)
         partner[groups[: other.length]] = np.arange(other.length)
         found = np.where(self.values(only) > 0, partner[groups[other.length :]], -1)
@@ -111,13 +111,50 @@ class LocalFrame:
     def add_matches(self, starts: Mapping[str, float], lookups: Sequence[Lookup]) -> LocalFrame:
         sums = np.tile([*starts.values()], (self.length, 1))
         found = {}
-        for table, on, _, name in lookups:
+        for table, on, _, name, times in lookups:
             numbered = table.select(*on).with_columns({"match": np.arange(table.length)})
             match = self.select(*on).join(numbered, on).data["match"]
             values = np.column_stack([np.append(table.data[each], 0.0) for each in starts])
-            sums += values[np.nan_to_num(match, nan=-1).astype(int)]
+            matched = values[np.nan_to_num(match, nan=-1).astype(int)]
+            if isinstance(times, Expr) or times != 1:
+                matched *= self.values(times)[:, None]
+            sums += matched
             found[name] = 0 * match + 1
         return self.with_columns(dict(zip(starts, sums.T, strict=True)) | found)
+
+    def join_neighbours(
+        self,
+        other: LocalFrame,
+        on: Sequence[str],
+        at: str,
+        rows: float | None = None,
+        longest: float | None = None,
+    ) -> LocalFrame:
+        theirs, mine = np.split(self._groups_after(other, on)[0].astype(np.int64), [other.length])
+        names = [name for name in other.columns if name not in on]
+        ties = [other.data[name] for name in names if isinstance(other.data[name], np.ndarray)]
+        order = np.lexsort([*reversed(ties), other.data[at], theirs])
+        steps = np.sort(other.data[at])
+
+        def keys(groups: Codes, values: Floats) -> Codes:
+            return groups * (len(steps) + 1) + np.searchsorted(steps, values, "right")
+
+        stored = keys(theirs, other.data[at])[order]
+        after = np.searchsorted(stored, keys(mine, self.data[at]), "right")
+        added: dict[str, Any] = {}
+        for side, place in (("before", after - 1), ("after", after)):
+            found = np.append(order, -1)[place]
+            found[(np.append(theirs, -1)[found] != mine) | np.isnan(self.data[at])] = -1
+            added |= {f"{side}_{k}": _take_or_missing(other.data[k], found) for k in names}
+        return self.with_columns(added)
+
+    def running_sums(self, keys: Sequence[str], order: str, **values: Expr) -> LocalFrame:
+        ranking = np.argsort(self.data[order])
+        groups = self._groups(keys)[0][ranking]
+        sums = {name: np.empty(self.length) for name in values}
+        for name, value in values.items():
+            sums[name][ranking] = pd.Series(self.values(value)[ranking]).groupby(groups).cumsum()
+        return self.with_columns(sums)
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> LocalFrame:
         groups, heads = self._grouped(keys)
@@ -215,6 +252,16 @@ class LocalFrame:
             for values in self.select(*keys).data.values()
         ]
         return codes.group(columns or [np.zeros(self.length, np.int64)])
+
+    def _groups_after(self, other: LocalFrame, on: Sequence[str]) -> tuple[Codes, Codes]:
+        """The groups of the other's rows, followed by those of these."""
+        both = [
+            np.concatenate(
+                [codes.codes_of(theirs), codes.recode(self.data[key], theirs.dictionary)]
+            )
+            for key, theirs in other.select(*on).data.items()
+        ]
+        return codes.group(both or [np.zeros(other.length + self.length, np.int64)])
 
     def _grouped(self, keys: Sequence[str]) -> tuple[Codes, LocalFrame]:
         groups, members = self._groups(keys)

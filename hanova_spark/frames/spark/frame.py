@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from hanova_spark.core.terms import source_column
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.frames.spark.compile import to_sql, with_shared
 from hanova_spark.frames.spark.conversion import as_labels, as_numbers
+from hanova_spark.frames.spark.neighbours import window, with_neighbours
 from hanova_spark.frames.spark.pooling import (
     is_groupable,
     is_large_columnar_scan,
@@ -135,10 +137,9 @@ class SparkFrame:
         # The sums travel as one array, since Spark plans hundreds of columns very slowly.
         first = ", ".join(map(_sql, starts.values()))
         frame = self._derive(self.df.selectExpr("*", f"array({first}) AS running"))
-        added = (
-            "if(matched IS NULL, running, zip_with(running, matched, (a, b) -> a + b)) AS running"
-        )
-        for table, on, rows, found in lookups:
+        for table, on, rows, found, times in lookups:
+            total = f"zip_with(running, matched, (a, b) -> a + {_sql(times)} * b)"
+            added = f"if(matched IS NULL, running, {total}) AS running"
             packed = table.df.selectExpr(*on, f"array({', '.join(starts)}) matched", f"1D {found}")
             frame = frame.join(table._derive(packed), on, rows)
             frame = frame.select(
@@ -146,6 +147,25 @@ class SparkFrame:
             )
         sums = [f"running[{i}] AS {name}" for i, name in enumerate(starts)]
         return frame.select(*(name for name in frame.columns if name != "running"), *sums)
+
+    def join_neighbours(
+        self,
+        other: SparkFrame,
+        on: Sequence[str],
+        at: str,
+        rows: float | None = None,
+        longest: float | None = None,
+    ) -> SparkFrame:
+        def strategy(step: int) -> str:
+            return _join_strategy(self.df, math.inf if rows is None else rows / (1 if on else step))
+
+        found = with_neighbours(self.df, other.df, on, at, longest or rows or 1, strategy)
+        return self._derive(found, other)
+
+    def running_sums(self, keys: Sequence[str], order: str, **values: Expr) -> SparkFrame:
+        over = f"OVER ({window(keys, [order])} ROWS UNBOUNDED PRECEDING)"
+        sums = [f"sum({_sql(value)}) {over} {name}" for name, value in values.items()]
+        return self._derive(self.df.selectExpr("*", *sums))
 
     def sum_by(self, keys: Sequence[str], **values: Operand) -> SparkFrame:
         df, summands = _compiled(self.df, values)
@@ -162,8 +182,8 @@ class SparkFrame:
             *map(F.expr, ["sum(n) AS n", "avg(y) AS y", "sum(ss) + sum(n) * var_pop(y) AS ss"]),
             *map(F.expr, added),
         )
-        window = f"OVER (PARTITION BY {', '.join(keys)})"
-        mean = f"if(count(1) {window} = 1, y, sum(n * y) {window} / sum(n) {window}) AS mean"
+        over = f"OVER (PARTITION BY {', '.join(keys)})"
+        mean = f"if(count(1) {over} = 1, y, sum(n * y) {over} / sum(n) {over}) AS mean"
         pooled = ["sum(n) AS n", "first(mean) AS y", "sum(ss + n * pow(y - mean, 2)) AS ss", *added]
         cells = same_weight.selectExpr("*", mean).groupBy(*keys).agg(*map(F.expr, pooled))
         return self._derive(cells.selectExpr(*keys, "n", "y", "rows", "ss", *sums))
@@ -181,8 +201,8 @@ class SparkFrame:
         return self._derive(cache(without_plan(pooled)))
 
     def numbered(self, name: str, keys: Sequence[str], order: Sequence[str]) -> SparkFrame:
-        window = f"PARTITION BY {', '.join(keys)} ORDER BY {', '.join(order)}"
-        return self._derive(self.df.selectExpr("*", f"bigint(row_number() OVER ({window})) {name}"))
+        number = f"bigint(row_number() OVER ({window(keys, order)})) {name}"
+        return self._derive(self.df.selectExpr("*", number))
 
     def union(self, *others: SparkFrame) -> SparkFrame:
         df = self.df
