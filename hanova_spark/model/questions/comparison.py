@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -118,9 +119,9 @@ def _under_common_mix(
             "cannot choose one for all of them. Leave that condition out."
         )
     groups = question.groups(question.named, sampling.kept, base)
-    # No margin of these is looked up, so any one label will do.
+    # No margin of these is looked up, and a missing label suits any factor.
     blank = dict.fromkeys(Term(sampling.dropped).labels, "nothing")
-    groups = groups.assign(nothing=0.0).with_labels(**blank)
+    groups = groups.assign(nothing=math.nan).with_labels(**blank)
     errors = errors and replace(errors, sampled=sampling.terms)
     return question.under_mix(sampling.applied_to(model), groups, errors), sampling
 

@@ -20,11 +20,17 @@ from hanova_spark.core.cells import n, y
 from hanova_spark.core.expr import Expr, add_up, clip, column, where
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import GRAND_MEAN, Term
+from hanova_spark.core.terms import GRAND_MEAN, Chain, Term
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import lookup, standard_errors
-from hanova_spark.model.questions.standard_errors import ErrorVariance, reliance, slope_errors
+from hanova_spark.model.questions.neighbours import Neighbours
+from hanova_spark.model.questions.standard_errors import (
+    ErrorVariance,
+    net_multiplier,
+    reliance,
+    slope_errors,
+)
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.hanova import HanovaSummary
 
@@ -52,7 +58,7 @@ class GroupErrors:
             )
         weight = n / freshness(summary.options.spec) if summary.family.is_linear else precision
         cells = model.tables["cells"].assign(precision=weight / (noise + cell_variance * weight))
-        terms = [GRAND_MEAN, *summary.fitted_terms]
+        terms = [*dict.fromkeys([GRAND_MEAN, *map(_unchained, summary.fitted_terms)])]
         margins = _margin_sums(summary, cells, terms, [], precision=precision)
         return cls(noise, cell_variance, _variances_of_effects(model, margins), margins)
 
@@ -68,7 +74,6 @@ class GroupErrors:
 
     def summed(self, model: Model, cells: Frame, keys: Sequence[str], **sums: Expr) -> Frame:
         """For each group of ``joined`` cells, these sums and the ``error_variance``."""
-        summary = model.summary
         slopes = {f"slope_{i}": gradient * e for i, e in enumerate(slope_errors(model, kept))}
         shared = slopes | {"of_cells": gradient**2 * kept * self.cell_variance}
         parts = [column("of_cells"), *(column(name) ** 2 for name in slopes)]
@@ -80,26 +85,35 @@ class GroupErrors:
         groups = cells.sum_by(keys, **sums, **shared)
         if self.variances:
             of_margins = self._unseen if self.margins is None else self._approximate
-            groups = groups.join(of_margins(summary, cells, keys), keys)
+            groups = groups.join(of_margins(model, cells, keys), keys)
             parts.append(column("of_margins").or_else(0.0))
         return groups.assign(error_variance=add_up(parts)).select(*keys, *sums, "error_variance")
 
-    def _unseen(self, summary: Summary, cells: Frame, keys: Sequence[str]) -> Frame:
-        """The rows of a margin that the fit never saw share its whole effect."""
-        spreads = [
-            _is(J) * column(f"found_{J.id}").is_missing() * math.sqrt(variance)
-            for J, variance in self.variances.items()
-        ]
+    def _unseen(self, model: Model, cells: Frame, keys: Sequence[str]) -> Frame:
+        """The rows of a margin that the fit never saw share its whole effect, or its own part."""
+        summary = model.summary
         new = cells.where(standard_errors.unseen_variance)
-        margins = _margin_sums(
-            summary, new, [*self.variances], keys, gradient=gradient * add_up(spreads)
-        )
-        return margins.sum_by(keys, of_margins=gradient**2)
+        chains = [J for J in self.variances if isinstance(J, Chain)]
+        squares = [Neighbours(model, J).squares(new, keys, gradient) for J in chains]
+        if others := [J for J in self.variances if J not in chains]:
+            spreads = [
+                _is(J)
+                * column(f"found_{J.id}").is_missing()
+                * (math.sqrt(self.variances[J]) * net_multiplier(summary, J))
+                for J in others
+            ]
+            margins = _margin_sums(summary, new, others, keys, gradient=gradient * add_up(spreads))
+            squares.append(margins.assign(shared=gradient**2).select(*keys, "shared"))
+        return squares[0].union(*squares[1:]).sum_by(keys, of_margins=column("shared"))
 
-    def _approximate(self, summary: Summary, cells: Frame, keys: Sequence[str]) -> Frame:
+    def _approximate(self, model: Model, cells: Frame, keys: Sequence[str]) -> Frame:
         assert self.margins is not None
+        summary = model.summary
         terms, own_parts = _own_parts(summary, [*self.variances])
-        margins = _margin_sums(summary, cells, terms, keys, gradient=gradient * kept)
+        times = kept
+        for J in summary.options.spec.slopes:
+            times = where(_is(J), net_multiplier(summary, J, kept), times)
+        margins = _margin_sums(summary, cells, terms, keys, gradient=gradient * times)
         on = ["term_label", *summary.options.factors.labels]
         known = margins.fetch(self.margins.select(*on, "precision"))
         margins = margins.join(known, on, 1 + sum(summary.margins.values()))
@@ -155,7 +169,9 @@ def _margin_sums(
     cases |= {f"has_{label}": [float(label in J.labels) for J in terms] for label in labels}
     own = {k: where(column(f"has_{k}"), column(k), column("no_label")) for k in labels}
     flags = [name for name in cells.columns if name.startswith("found_")]
-    numbers = [name for name in ("gradient", "kept", "precision") if name in cells.columns]
+    numbers = [name for name in cells.columns if name in ("gradient", "kept", "precision")]
+    if summary.options.spec.slopes:
+        numbers += [name for name in cells.columns if "covariate_" in name]
     return for_each(
         cells.select(*keys, *labels, *flags, *numbers),
         cases,
@@ -167,7 +183,11 @@ def _own_parts(summary: Summary, terms: Sequence[Term]) -> tuple[list[Term], np.
     """The terms from coarse to fine, and the inclusion and exclusion that leaves each its own."""
     names = summary.options.factors.sorted
     pairs = [(names.index(parent), names.index(child)) for parent, child in summary.parents]
-    told = {J: {*J, *(parent for parent, child in pairs if child in J)} for J in terms}
+    told: dict[Term, set[Any]] = {
+        J: {*J, *(parent for parent, child in pairs if child in J)} for J in terms
+    }
+    for J, factors in told.items():  # a covariate's slopes overlap only with each other
+        told[J] = {(getattr(J, "covariate", None), factor) for factor in [None, *factors]}
     terms = sorted(terms, key=lambda J: len(told[J]))
     within = np.tril([[told[other] <= told[J] for other in terms] for J in terms])
     return terms, np.rint(np.linalg.inv(within.astype(float)))
@@ -210,7 +230,14 @@ def _variances_of_effects(model: Model, margins: Frame) -> dict[Term, float]:
     sums = margins.sum_by(["term"], count=1.0, noise=1 / precision)
     by_id = {row["term"]: row for row in sums.records()}
     for term in model.summary.fitted_terms:
-        count, noise = by_id[term.id]["count"], by_id[term.id]["noise"]
+        J = _unchained(term)
+        count, noise = by_id[J.id]["count"], by_id[J.id]["noise"]
         if total := squares.get(term.id):
-            variances[term] = (total + math.sqrt(total) * math.sqrt(total + 4 * noise)) / 2 / count
+            variance = (total + math.sqrt(total) * math.sqrt(total + 4 * noise)) / 2 / count
+            variances[J] = variances.get(J, 0.0) + variance
     return variances
+
+
+def _unchained(term: Term) -> Term:
+    """The approximation takes a chain's effects for a part of its term's independent ones."""
+    return Term(term) if isinstance(term, Chain) else term

@@ -25,6 +25,7 @@ from hanova_spark.model.questions.populations import (
     with_level_numbers,
 )
 from hanova_spark.model.questions.relatives import Relatives
+from hanova_spark.model.questions.standard_errors import ErrorVariance
 from hanova_spark.model.questions.unit_means import means_of_units
 from hanova_spark.model.questions.weighted_means import Errors, means_of_cells, means_of_rows, share
 
@@ -232,7 +233,8 @@ class Question:
         if not (self.complete and self.named):
             return means
         grid = self._grid(self.named)
-        if model.summary.options.spec.is_sum_of_effects:
+        spec = model.summary.options.spec
+        if spec.is_sum_of_effects and not spec.chains:
             interval = new_row or (intervals.Interval(intervals.USUAL_LEVEL) if errors else None)
             grid, expected = expected_means(model, noise.added_to(grid), self.named, interval)
             chosen = {
@@ -243,6 +245,9 @@ class Question:
         empty = grid.join(means.select(*keys, "estimate"), keys).where(estimate.is_missing())
         empty = with_level_numbers(model, empty.select(*labels), labels)
         filled = self._under_mix(empty, cells_as_rows(model), errors, banded=False)
+        if new_row:
+            error = ErrorVariance.stored().plus(intervals.observation_variance(model))
+            filled = noise.added_to(empty).join(filled, keys).assign(**error.columns)
         return means.union(filled.select(*keys, *results))
 
     def _under_mix(self, groups: Frame, rows: Frame, errors: Errors | None, banded: bool) -> Frame:

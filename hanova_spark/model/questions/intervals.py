@@ -14,7 +14,7 @@ from hanova_spark.core.expr import Expr, Operand, as_expr, clip, column, where
 from hanova_spark.core.options import INTERVAL, INTERVAL_FOR
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.survey_sums import in_fit
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Chain, Term
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.mixed.components import MOST_LINK_VARIANCE
 from hanova_spark.model.fitted import Model
@@ -26,6 +26,7 @@ from hanova_spark.model.questions.standard_errors import (
     has_own_allowances,
     reliance,
     require_draws,
+    slope_columns,
     slope_errors,
     unseen_variance,
     with_errors,
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 
 COLUMNS = ("std_error", "lower", "upper")
 USUAL_LEVEL = 0.9
+ROWS_WITH_DRAWS = 200_000  # at a time, in this process
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,7 @@ def warn_of_zero_variances(model: Model, factors: Iterable[int], cure: str = "")
         levels = summary.factor_levels[name]
         variance = of_cells if levels == summary.cells else by_term.get(Term([factor]))
         is_taken = summary.holder_of(Term([factor])) not in (Term([factor]), cell)
+        is_taken |= by_term.get(Chain.of([factor], factor), 0.0) > 0
         if variance == 0 and levels > 1 and not is_taken and not summary.is_absorbed(name):
             log.warning(
                 "The variance of %r was estimated as 0, so its levels get no effects. If they "
@@ -107,15 +110,7 @@ def with_row_errors(model: Model, rows: Frame, knows_unit: bool) -> Frame:
     record = require_draws(model)
     summary = model.summary
     warn_of_zero_variances(model, range(len(summary.options.factors)))
-    variances = ErrorVariance.of_effects(record).plus(unseen_variance).columns
-    if isinstance(rows, LocalFrame):  # the draws of every row would all be in memory at once
-        labels = summary.options.factors.labels
-        cells = with_errors(model, rows.sum_by(labels)).assign(**variances)
-        few = [*variances, *(record.slopes.error_columns if record.slopes else ())]
-        rows = rows.join(rows.fetch(cells.select(*labels, *few)), labels)
-    else:
-        rows = with_errors(model, rows).assign(**variances)
-    rows = rows.assign(kept=cell_reliance(model))
+    rows = _with_errors_of_effects(model, rows).assign(kept=cell_reliance(model))
     kept = column("kept")
     of_slopes = [error**2 for error in slope_errors(model, kept)]
     error = ErrorVariance.stored().times(kept**2).plus(kept * record.cell_variance, *of_slopes)
@@ -124,6 +119,24 @@ def with_row_errors(model: Model, rows: Frame, knows_unit: bool) -> Frame:
         kept = reliance(variance, column("unit_noise"))
         error = error.times(kept**2).plus(kept * variance)
     return rows.assign(**error.columns)
+
+
+def _with_errors_of_effects(model: Model, rows: Frame) -> Frame:
+    record = require_draws(model)
+    variances = ErrorVariance.of_effects(record).plus(unseen_variance).columns
+    if not isinstance(rows, LocalFrame):
+        return with_errors(model, rows).assign(**variances)
+
+    def few(some: Frame, *keys: str) -> Frame:
+        """The draws of every row would all be in memory at once."""
+        found = with_errors(model, some).assign(**variances)
+        return rows.fetch(found.select(*keys, *variances, *slope_columns(record)))
+
+    if not model.summary.options.spec.slopes:  # the rows of a cell then have the same errors
+        labels = model.summary.options.factors.labels
+        return rows.join(rows.fetch(few(rows.sum_by(labels), *labels)), labels)
+    first, *others = map(few, rows.pieces(ROWS_WITH_DRAWS))
+    return rows.with_columns(rows.fetch(first.union(*others)).data)
 
 
 def for_new_rows(
@@ -136,7 +149,7 @@ def for_new_rows(
             "A new row's noise is its own standard error, which a table cannot know. Leave "
             "--interval-for out, or predict rows that have their standard errors."
         )
-    cells = with_errors(model, cells)
+    cells = with_errors(model, cells, are_seen=True)
     kept = reliance(
         record.cell_variance, record.noise_variance / in_fit(n, model.summary.options.spec)
     )

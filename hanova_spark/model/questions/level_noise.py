@@ -74,8 +74,9 @@ def _of_cells(model: Model) -> Frame:
     noise = record.noise_variance
     kept = reliance(record.cell_variance, noise / n)
     of_terms = kept**2 * ErrorVariance.of_effects(record).drawn * n / noise
-    share = _share_of_noise(record.slopes)
-    return with_errors(model, as_fitted(model.tables["cells"], spec)).assign(
+    # Random slopes make the sums of squares within cells differ by level, whatever the noise.
+    share = 0.0 if model.summary.has_parts else _share_of_noise(record.slopes)
+    return with_errors(model, as_fitted(model.tables["cells"], spec), are_seen=True).assign(
         squares=(share * ss + n * (y - column("estimate")) ** 2) / noise,
         df=(share > 0) * degrees_of_freedom(spec) + freshness(spec) * (kept - of_terms),
     )

@@ -10,9 +10,11 @@ from hanova_spark.core.covariate_sums import offset
 from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.survey_sums import SCALE
-from hanova_spark.core.terms import Term, covariate_column
+from hanova_spark.core.terms import Chain, Slope, Term, covariate_column
 from hanova_spark.core.units import noise
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions.neighbours import Neighbours
+from hanova_spark.model.questions.standard_errors import cell_reliance, net_multiplier
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.mixed import MixedSummary
 
@@ -25,7 +27,7 @@ shift = column("shift")  # of the link, for a row that stands for several whose 
 class Parts:
     """What rows found in the model, on the link scale."""
 
-    effects: Mapping[Term, Expr]  # missing for a margin never seen
+    effects: Mapping[Term, Expr]  # missing for a margin never seen, unless it is a chain's
     last_steps: Mapping[str, Expr]  # the effects of the cell and of the unit, where there are any
     link: Expr  # the sum of everything
     cell_variance: Expr  # of the link, for rates and counts; missing for a cell never seen
@@ -56,11 +58,26 @@ def look_up(model: Model, rows: Frame, with_cells: bool, stepwise: bool) -> tupl
     needed = 1.0 if stepwise else stored.is_missing()
     rows, effects, running = with_effects(model, rows, spec.order, needed)
     summands = [stored.or_else(running[-1]), *numeric_parts(summary).values()]
+    summands += [effects[term].or_else(0.0) for term in spec.slopes]
+    if spec.slopes and not summary.family.is_linear and "cell_n" in rows.columns:
+        stored_variance = _variance_with_slopes(model)
     if "unit" in last_steps:
         summands.append(last_steps["unit"])
     if "shift" in rows.columns:
         summands.append(shift)
     return rows, Parts(effects, last_steps, add_up(summands), stored_variance)
+
+
+def _variance_with_slopes(model: Model) -> Expr:
+    """That of the link in an observed cell, as mixed/irls.py has it, at the row's covariates."""
+    summary = model.summary
+    assert summary.warm_start is not None
+    kept = 1.0 if summary.warm_start.split_cells else cell_reliance(model)
+    of_slopes = [
+        column(f"variance_{term.id}") * net_multiplier(summary, term, kept) ** 2
+        for term in summary.options.spec.slopes
+    ]
+    return add_up([column("cell_plain_variance"), *of_slopes])
 
 
 def with_cell_columns(model: Model, rows: Frame) -> Frame:
@@ -79,7 +96,7 @@ def prefixed_cells(model: Model) -> Frame:
     if not spec.is_sum_of_effects:
         names.append("predictor")
     if not summary.family.is_linear:
-        names += ["variance", "precision"]
+        names += ["variance", "precision", *(["plain_variance"] if spec.slopes else [])]
     if spec.has_survey_weights:
         names.append(SCALE)
     return model.tables["cells"].assign(**{f"cell_{name}": column(name) for name in names})
@@ -88,19 +105,30 @@ def prefixed_cells(model: Model) -> Frame:
 def with_effects(
     model: Model, rows: Frame, highest: int, only: Operand = 1.0
 ) -> tuple[Frame, dict[Term, Expr], list[Expr]]:
-    """Join the terms up to an order. Gives their effects, and their sum after each order."""
+    """Join the terms up to an order. Gives their effects, and their sum after each order.
+
+    Like a cell's ``predictor``, the sums leave out the slopes.
+    """
     summary = model.summary
-    effects = {}
+    effects: dict[Term, Expr] = {}
     running = [as_expr(summary.intercept)]
     further = [] if summary.family.is_linear else ["variance"]
     for order in range(1, highest + 1):
         terms = [term for term in summary.fitted_terms if term.order == order]
         for term in terms:
+            if isinstance(term, Chain):
+                neighbours = Neighbours(model, term)
+                rows, effects[term] = neighbours.added_to(rows), neighbours.effect
+                continue
             named = {f"{name}_{term.id}": column(name) for name in ("effect", *further)}
             table = model.effects(term, *further).assign(**named).select(*term.labels, *named)
-            rows = rows.join(table, term.labels, summary.margin_count(term), only)
+            is_slope = isinstance(term, Slope)
+            rows = rows.join(table, term.labels, summary.margin_count(term), is_slope or only)
             effects[term] = column(f"effect_{term.id}")
-        running.append(running[-1] + add_up([effects[term].or_else(0.0) for term in terms]))
+            if is_slope:
+                effects[term] *= net_multiplier(summary, term)
+        plain = [effects[term].or_else(0.0) for term in terms if not isinstance(term, Slope)]
+        running.append(running[-1] + add_up(plain))
     return rows, effects, running
 
 
@@ -117,13 +145,16 @@ def numeric_parts(summary: Summary) -> dict[str, Expr]:
     return parts
 
 
+def read_covariates(summary: Summary) -> list[str]:
+    """The columns of those that bear on a prediction."""
+    return [name for name in summary.needed_numbers if name != "offset"]
+
+
 def term_variances(summary: Summary) -> dict[Term, float]:
     """Those of the effects of margins never seen. The term of all the factors is the cell's."""
     assert isinstance(summary, MixedSummary)
     spec = summary.options.spec
-    return summary.reml.unseen_variances(spec) | {
-        spec.factors.cell_term: summary.reml.cell_variance
-    }
+    return summary.reml.by_term(spec) | {spec.factors.cell_term: summary.reml.cell_variance}
 
 
 def smeared_variances(summary: Summary) -> dict[Term, float]:
@@ -133,11 +164,19 @@ def smeared_variances(summary: Summary) -> dict[Term, float]:
     return dict(zip(whole, summary.reml.smeared_variances or whole.values(), strict=True))
 
 
-def variances_left(summary: Summary) -> dict[Term, Expr]:
+def variances_left(model: Model) -> dict[Term, Expr]:
     """What each term adds to the variance of a row's link, if the row's cell was never seen."""
-    return {
-        term: as_expr(unseen)
-        if summary.is_kept_with_cells(term)
-        else column(f"variance_{term.id}").or_else(unseen)
-        for term, unseen in smeared_variances(summary).items()
-    }
+    summary = model.summary
+
+    def left(term: Term, unseen: float) -> Expr:
+        if summary.is_kept_with_cells(term):
+            return as_expr(unseen)
+        if isinstance(term, Chain):
+            neighbours = Neighbours(model, term)
+            return neighbours.borrowed_variance + unseen * neighbours.own_share
+        variance = column(f"variance_{term.id}").or_else(unseen)
+        return (
+            variance * net_multiplier(summary, term) ** 2 if isinstance(term, Slope) else variance
+        )
+
+    return {term: left(term, unseen) for term, unseen in smeared_variances(summary).items()}

@@ -19,6 +19,7 @@ from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term
 from hanova_spark.io.text.totals import is_total
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions import positions
 from hanova_spark.model.questions.far_values import percent
 from hanova_spark.model.questions.weighted_means import share
 
@@ -96,7 +97,7 @@ def check(model: Model, rows: Frame) -> None:
     """``rows`` has some of the factors' labels, and each row's ``share`` of the people."""
     columns = model.summary.options.factors.columns
     lacking = {label: "nothing" for label in columns.values() if label not in rows.columns}
-    rows = rows.assign(nothing=0.0).with_labels(**lacking)
+    rows = rows.assign(nothing=math.nan).with_labels(**lacking)
     found = [each for each in _mismatches(model, rows) if columns[each.name] not in lacking]
     if any(each.named_totals for each in found):  # such a row leaves its other labels blank
         found = [each for each in found if [*each.new] != [""]]
@@ -112,12 +113,15 @@ def _mismatches(model: Model, rows: Frame) -> Iterator[_Mismatch]:
     counts_people = summary.family.has_classes and not summary.options.spec.has_survey_weights
     cells = rows.sum_by(labels, share=share)
     margins = [
-        cells.sum_by([label], share=share).assign(term=float(Term([factor]).id))
+        cells.sum_by([label], share=share).assign(term=float(Term([factor]).id), near=0.0)
         for factor, label in enumerate(labels)
     ]
+    for factor in summary.options.spec.ordered_factors:  # a new value near the others is usual
+        placed = positions.with_positions(model, margins[factor], factor)
+        margins[factor] = placed.assign(near=positions.is_near(factor))
     known = model.tables["levels"].assign(term=1.0 * column("term")).select("term", *labels, "n")
-    levels = known.union(*margins).sum_by(["term", *labels], share=share, n=n)
-    is_new, is_lacking = n.equals(0), share.equals(0)
+    levels = known.union(*margins).sum_by(["term", *labels], share=share, n=n, near=column("near"))
+    is_new, is_lacking = n.equals(0) * (1 - column("near")), share.equals(0)
     sums = levels.sum_by(
         ["term"], people=share, weight=n, new=is_new * share, lacking=is_lacking * n, count=is_new
     )

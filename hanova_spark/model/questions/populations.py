@@ -31,10 +31,11 @@ from hanova_spark.families.family import Fault
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.parents import with_parents
-from hanova_spark.model.questions import population_labels
+from hanova_spark.model.questions import population_labels, positions
 from hanova_spark.model.questions.far_values import FarValues
-from hanova_spark.model.questions.lookup import numeric_parts, shift
+from hanova_spark.model.questions.lookup import numeric_parts, shift, term_variances
 from hanova_spark.model.questions.predictor import Predictor
+from hanova_spark.model.questions.standard_errors import net_multiplier
 from hanova_spark.model.questions.weighted_means import Errors, means_of_rows, share
 
 log = logging.getLogger(__name__)
@@ -102,6 +103,7 @@ class Population:
         rows = with_parents(model, rows)
         rows = rows.where(share).select(*labels, *numbers, "share")
         far_values.warn(totals, "the population's people")
+        positions.check_values(summary, rows)
         population_labels.check(model, rows)
         rows = rows if numbers else rows.sum_by([*labels], share=share)
         # Until the groups bring their own, these numbers add nothing.
@@ -119,10 +121,16 @@ def cells_as_rows(model: Model) -> Frame:
     """
     summary = model.summary
     cells = model.tables["cells"].assign(share=n)
-    if not (summary.warm_start and summary.warm_start.split_cells):
+    if summary.family.is_linear or not (summary.warm_start and summary.warm_start.split_cells):
         return cells
-    cells = Predictor(model).with_cell_links(cells)
-    gap = column("link") - add_up([column("predictor"), *numeric_parts(summary).values()])
+    predictor = Predictor(model)
+    link = add_up([column("predictor"), *numeric_parts(summary).values()])
+    if summary.options.spec.slopes:
+        found = predictor.of_rows(cells, stepwise=False).frame
+        found = found.assign(variance=column("link_variance"), predictor=column("link"))
+        cells, link = found.select(*cells.columns), column("predictor")
+    cells = predictor.with_cell_links(cells)
+    gap = column("link") - link
     return cells.assign(shift=where(abs(gap) < math.inf, gap, 0.0).or_else(0.0))
 
 
@@ -141,17 +149,26 @@ def mix_of(model: Model, rows: Frame, labels: Sequence[str], band: float | None 
         nothing = as_expr(0.0)
         sums["folded"], _, sums["offset"] = family.fold_offset(share, nothing, offset)
         _, _, means["offset"] = family.unfold_offset(column("folded"), nothing, offset)
-    if not (band and summary.needed_numbers.keys() & summary.options.roles.splitting_sources):
+    is_curved = summary.needed_numbers.keys() & summary.options.roles.splitting_sources
+    if summary.family.is_linear or not (band and is_curved):
         mix = rows.sum_by(labels, share=share, **sums).assign(**means)
         return mix.select(*labels, "share", *means).where(share)
     link = summary.intercept + add_up([*numeric_parts(summary).values(), *shifts.values()])
     rows = rows.assign(band=((clip(link, -LAST_BAND, LAST_BAND) + LAST_BAND) / band).whole())
     sums["mean"] = share * summary.family.inverse(link)
-    mix = rows.sum_by([*labels, "band"], share=share, **sums).assign(**means)
+    # A level's own slope sets rows apart that the common one does not.
+    of_slopes = {
+        f"band_{J.id}": apply(
+            "floor", term_variances(summary)[J] ** 0.5 * net_multiplier(summary, J) / band
+        ).whole()
+        for J in summary.options.spec.slopes
+    }
+    bands = ["band", *of_slopes]
+    mix = rows.assign(**of_slopes).sum_by([*labels, *bands], share=share, **sums).assign(**means)
     wanted = summary.family.link(column("mean") / share)
     gap = where(abs(wanted) < LAST_BAND, wanted - link, 0.0)
     mix = mix.assign(shift=add_up([gap, *shifts.values()]))
-    return mix.select(*labels, "band", "share", *summary.needed_numbers, "shift").where(share)
+    return mix.select(*labels, *bands, "share", *summary.needed_numbers, "shift").where(share)
 
 
 def with_level_numbers(model: Model, groups: Frame, labels: Sequence[str]) -> Frame:

@@ -18,9 +18,10 @@ from hanova_spark.core.row_checks import (
     size,
 )
 from hanova_spark.core.table import Table
+from hanova_spark.core.terms import Chain
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.parents import with_parents
-from hanova_spark.model.questions import intervals, lookup, unseen_labels
+from hanova_spark.model.questions import intervals, lookup, positions, unseen_labels
 from hanova_spark.model.questions.far_values import FarValues
 from hanova_spark.model.questions.level_noise import LevelNoise
 from hanova_spark.model.questions.predictor import Predictor
@@ -58,6 +59,8 @@ def predict(
     if covariates:
         rows = _with_checked_numbers(model, table, rows, check_labels)
     rows = with_parents(model, rows)
+    if check_labels:
+        positions.check_values(model.summary, rows, unseen_labels.ROWS_CHECKED)
 
     explained = explain_prefix is not None
     predictor = Predictor(model)
@@ -143,7 +146,8 @@ def _explain(
                 effect = column(f"effect_{term.id}")
             name = f"effect_{summary.term_name(term)}"
             columns[name] = changes.get(name, predictor.no_change)
-            seen.append(1 - effect.is_missing())
+            if not isinstance(term, Chain):  # which has an effect for any margin
+                seen.append(1 - effect.is_missing())
         data_order = where(add_up(seen), order, data_order)
     columns |= {f"{step}_effect": changes[f"{step}_effect"] for step in parts.last_steps}
     is_new = lookup.cell_weight.is_missing()

@@ -44,7 +44,7 @@ class Step:
     name: str  # of its column in an explanation
     order: int  # the cell and the unit come after the highest
     effect: Expr
-    variance: Operand = 0.0  # what it adds to that of the link, which is 0 or less
+    variance: Operand = 0.0  # what it adds to that of the link
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Predictor:
         rows, parts = lookup.look_up(self.model, rows, with_cells, stepwise)
         if self.family.is_linear:
             return Prediction(rows, parts, parts.link, parts.link, as_expr(1.0))
-        of_new_cell = add_up([*lookup.variances_left(self.model.summary).values()])
+        of_new_cell = add_up([*lookup.variances_left(self.model).values()])
         variance = parts.cell_variance.or_else(of_new_cell)
         rows = rows.assign(link=parts.link, link_variance=variance)
         mean, derivative = self.family.averaged(column("link"), column("link_variance"))
@@ -154,7 +154,7 @@ class Predictor:
         changes: dict[object, Expr] = {}
         if not self.family.is_linear:
             before = lookup.smeared_variances(summary)
-            left = lookup.variances_left(summary)
+            left = lookup.variances_left(self.model)
             changes = {term: left[term] - before[term] for term in left}
             changes["cell"] = column("link_variance") - add_up([*left.values()])
         steps = [Step(name, 1, part) for name, part in lookup.numeric_parts(summary).items()]

@@ -10,16 +10,19 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, column
+from hanova_spark.core.expr import Expr, Operand, add_up, as_expr, clip, column
 from hanova_spark.core.protocol import Frame, Lookup
 from hanova_spark.core.survey_sums import in_fit
-from hanova_spark.core.terms import covariate_column
+from hanova_spark.core.terms import Chain, Slope, Term, covariate_column
 from hanova_spark.mixed.record import OWN_ALLOWANCE, RemlRecord, allowance_column
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions.neighbours import Neighbours
+from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.mixed import MixedSummary
 
 VARIANCES = ("drawn_variance", "exact_variance", "allowance")
 DRAWS_PER_ROW_OF_LABELS = 20  # which take the same room in a join
+LEAST_RELIANCE = 1e-12  # of a cell, so that it can divide
 NEEDS_REML = "The paper's method gives no intervals. Fit the model with --method reml."
 
 unseen_variance = column("unseen_variance")
@@ -63,8 +66,12 @@ def has_own_allowances(model: Model) -> bool:
     return str(model.summary.options.factors.cell_term.id) in require_draws(model).allowances
 
 
-def with_errors(model: Model, rows: Frame) -> Frame:
-    """Add, for each draw, the error of the row's sum of effects; and ``unseen_variance``."""
+def with_errors(model: Model, rows: Frame, are_seen: bool = False) -> Frame:
+    """Add, for each draw, the error of the row's sum of effects; and ``unseen_variance``.
+
+    Unless the rows ``are_seen`` cells, with their own covariates, they need their cells' columns
+    if the model has random slopes.
+    """
     record = require_draws(model)
     summary = model.summary
     starts = intercept_errors(record)
@@ -72,12 +79,26 @@ def with_errors(model: Model, rows: Frame) -> Frame:
     size = 1 + len(names) / DRAWS_PER_ROW_OF_LABELS
     lookups = []
     unseen = []
-    for term, variance in record.unseen_variances(summary.options.spec).items():
-        if variance > 0 or str(term.id) in record.allowances:
-            table = model.effects(term, *names)
-            found = f"found_{term.id}"
-            lookups.append(Lookup(table, term.labels, summary.margin_count(term) * size, found))
-            unseen.append(variance * column(found).is_missing())
+    for term, variance in record.by_term(summary.options.spec).items():
+        if not (variance > 0 or str(term.id) in record.allowances):
+            continue
+        table, count = model.effects(term, *names), summary.margin_count(term) * size
+        if isinstance(term, Chain) and not are_seen:
+            neighbours = Neighbours(model, term)
+            rows = neighbours.added_to(rows)
+            lookups += neighbours.lookups(table, count)
+            unseen.append(variance * neighbours.own_share)
+            continue
+        found = f"found_{term.id}"
+        times: Operand = 1.0
+        if isinstance(term, Slope):
+            # The whole sum is later multiplied by the cell's reliance.
+            kept = 1.0 if are_seen else cell_reliance(model)
+            times = net_multiplier(summary, term, kept) / kept
+            rows = rows.assign(**{f"times_{term.id}": times})
+            times = column(f"times_{term.id}")
+        lookups.append(Lookup(table, term.labels, count, found, times))
+        unseen.append(variance * times**2 * column(found).is_missing())
     if has_own_allowances(model):
         labels = summary.options.factors.labels
         cell = summary.options.factors.cell_term
@@ -127,10 +148,11 @@ def reliance(own_variance: float, noise: Expr) -> Expr:
 
 def cell_reliance(model: Model) -> Expr:
     """That of a cell. If cells matter, the frame must come from ``with_cell_columns``."""
-    record = require_draws(model)
-    if not model.summary.has_cell_effects:
+    summary = model.summary
+    if not (record := summary.warm_start) or not summary.has_cell_effects:
         return as_expr(1.0)
-    return reliance(record.cell_variance, record.noise_variance / cell_precision(model))
+    kept = reliance(record.cell_variance, record.noise_variance / cell_precision(model))
+    return clip(kept, LEAST_RELIANCE, 1.0) if summary.options.spec.slopes else kept
 
 
 def cell_precision(model: Model) -> Expr:
@@ -150,14 +172,26 @@ def slope_errors(model: Model, kept: Operand) -> list[Expr]:
     """
     if (slopes := model.summary.slopes) is None:
         return []
-    distances = {}
-    for j in slopes.fitted:
-        name = covariate_column(j)
-        centre = slopes.centres[j]
-        distances[j] = column(name) - centre
-        if model.summary.has_cell_effects:
-            distances[j] -= (1 - kept) * (column(f"cell_{name}") - centre).or_else(0.0)
+    distances = {j: _net_distance(model.summary, j, kept) for j in slopes.fitted}
     return [
         kept * column(name) + add_up([slopes.errors[j][i] * far for j, far in distances.items()])
         for i, name in enumerate(slopes.error_columns)
     ]
+
+
+def net_multiplier(summary: Summary, term: Term, kept: Operand = 1.0) -> Expr:
+    """What multiplies a term's effects in a row or, given its cell's reliance, their errors."""
+    if not isinstance(term, Slope):
+        return as_expr(1.0)
+    assert summary.slopes is not None
+    deviation = summary.slopes.deviations[term.covariate]
+    return _net_distance(summary, term.covariate, kept) / deviation
+
+
+def _net_distance(summary: Summary, covariate: int, kept: Operand) -> Expr:
+    """That of a row's covariate from its centre, less what the cell's own effect makes up for."""
+    assert summary.slopes is not None
+    name, centre = covariate_column(covariate), summary.slopes.centres[covariate]
+    if not (summary.has_cell_effects and isinstance(kept, Expr)):
+        return column(name) - centre
+    return column(name) - centre - (1 - kept) * (column(f"cell_{name}") - centre).or_else(0.0)

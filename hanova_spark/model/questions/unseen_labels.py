@@ -1,4 +1,7 @@
-"""A warning for a factor most of whose labels the model has never seen."""
+"""A warning for a factor most of whose labels the model has never seen.
+
+A new value of an ordered factor counts only if it is too far out to borrow from the others.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,7 @@ from hanova_spark.core.expr import Expr, as_expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions import positions
 
 ROWS_CHECKED = 10_000
 
@@ -36,6 +40,9 @@ def marked(
             rows = rows.join(levels, [label], summary.factor_levels[name])
             known = column(f"known_{label}")
         sums[f"unseen_{label}"] = known.is_missing()
+        if factor in summary.options.spec.ordered_factors:
+            rows = positions.with_positions(model, rows, factor)
+            sums[f"unseen_{label}"] *= 1 - positions.is_near(factor)
     return rows, sums
 
 

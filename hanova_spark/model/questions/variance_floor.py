@@ -15,7 +15,11 @@ from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, label_column
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.lookup import prefixed_cells, term_variances
-from hanova_spark.model.questions.standard_errors import cell_precision, require_draws
+from hanova_spark.model.questions.standard_errors import (
+    cell_precision,
+    net_multiplier,
+    require_draws,
+)
 
 weight, noise, signal = map(column, ("weight", "noise", "signal"))
 
@@ -31,9 +35,9 @@ def with_variance_floor(
     cells = prefixed_cells(model).assign(weight=cell_precision(model))
     # Averaged over a level, a term is noise if it is a sample, and otherwise part of the truth.
     parts = [
-        cells.sum_by(Term([factor, *term]).labels, weight=weight).sum_by(
-            [key], **{"noise" if term in sampled else "signal": variance * weight**2}
-        )
+        cells.sum_by(
+            Term([factor, *term]).labels, weight=weight * net_multiplier(summary, term)
+        ).sum_by([key], **{"noise" if term in sampled else "signal": variance * weight**2})
         for term, variance in variances.items()
         if variance > 0 and term != own and (factor in term or term in sampled)
     ]

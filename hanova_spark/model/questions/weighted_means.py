@@ -12,14 +12,16 @@ from dataclasses import dataclass
 from hanova_spark.core.cells import n
 from hanova_spark.core.expr import Expr, column, has_label
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import Term, covariate_column
+from hanova_spark.core.terms import Chain, Slope, Term
 from hanova_spark.families.family import Family
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import lookup, standard_errors
+from hanova_spark.model.questions.neighbours import Neighbours
 from hanova_spark.model.questions.predictor import Predictor
 from hanova_spark.model.questions.standard_errors import (
     VARIANCES,
     ErrorVariance,
+    net_multiplier,
     slope_columns,
     slope_errors,
 )
@@ -57,7 +59,7 @@ def means_of_cells(model: Model, cells: Frame, keys: Sequence[str], errors: Erro
         return _means(cells, keys)
     if not model.summary.family.is_linear:
         cells = cells.assign(link_variance=column("variance"))
-    return _with_errors(model, Predictor(model).with_cell_gradients(cells), keys, [], errors)
+    return _with_errors(model, Predictor(model).with_cell_gradients(cells), keys, None, errors)
 
 
 def means_of_rows(model: Model, rows: Frame, keys: Sequence[str], errors: Errors | None) -> Frame:
@@ -73,11 +75,15 @@ def means_of_rows(model: Model, rows: Frame, keys: Sequence[str], errors: Errors
     variances = lookup.term_variances(summary)
     is_new = lookup.cell_weight.is_missing()
     terms = [J for J in parts.effects if variances[J] > 0 and J not in errors.sampled]
-    averaged = list(map(covariate_column, summary.slopes.fitted if summary.slopes else ()))
+    averaged = lookup.read_covariates(summary)
     averaged += [] if summary.family.is_linear else ["link_variance"]
     sums = {"share": share, "fitted": fitted, "gradient": gradient}
     sums |= {name: gradient * column(name) for name in averaged}
-    sums |= {f"unseen_{J.id}": gradient * is_new * parts.effects[J].is_missing() for J in terms}
+    for J in (J for J in terms if not isinstance(J, Chain)):
+        of_new = gradient * is_new * parts.effects[J].is_missing()
+        sums[f"unseen_{J.id}"] = (
+            of_new * net_multiplier(summary, J) if isinstance(J, Slope) else of_new
+        )
     cells = rows.sum_by([*dict.fromkeys([*keys, *summary.options.factors.labels])], **sums)
     cells = cells.assign(**{name: column(name) / gradient for name in averaged}).materialised()
     return _with_errors(model, lookup.with_cell_columns(model, cells), keys, terms, errors)
@@ -88,15 +94,22 @@ def _means(rows: Frame, keys: Sequence[str], **sums: Expr) -> Frame:
 
 
 def _with_errors(
-    model: Model, cells: Frame, keys: Sequence[str], unseen: Sequence[Term], errors: Errors
+    model: Model, cells: Frame, keys: Sequence[str], unseen: Sequence[Term] | None, errors: Errors
 ) -> Frame:
-    """``unseen`` has the terms for which a cell's gradient is given again if its margin is new."""
+    """``unseen`` has the terms whose margins may be new, and is None for the fit's own cells.
+
+    But for a chain, a cell's gradient is given again for each of them in which its margin is new.
+    """
     record = standard_errors.require_draws(model)
     family = model.summary.family
     variances = lookup.term_variances(model.summary)
     cell = model.summary.options.factors.cell_term
     kept = column("kept")
-    joined = standard_errors.with_errors(model, cells).assign(
+    chains = [Neighbours(model, J) for J in unseen or () if isinstance(J, Chain)]
+    for chain in chains:
+        cells = chain.added_to(cells)
+    cells = cells.materialised() if chains else cells  # each chain reads them again
+    joined = standard_errors.with_errors(model, cells, are_seen=unseen is None).assign(
         kept=standard_errors.cell_reliance(model)
     )
     of_slopes = slope_errors(model, kept)
@@ -116,10 +129,16 @@ def _with_errors(
         }
     means = _means(joined, keys, **sums)
     exact = [column("of_cells"), *(column(name) ** 2 for name in slopes)]
-    margins = {J: _unseen_margins(cells, keys, J).assign(variance=variances[J]) for J in unseen}
-    if margins:
-        first, *others = (each.select(*keys, "gradient", "variance") for each in margins.values())
-        of_margins = first.union(*others).sum_by(keys, unseen=column("variance") * gradient**2)
+    margins = {
+        J: _unseen_margins(cells, keys, J).assign(variance=variances[J])
+        for J in unseen or ()
+        if not isinstance(J, Chain)
+    }
+    squares = [each.assign(shared=column("variance") * gradient**2) for each in margins.values()]
+    squares += [chain.squares(cells, keys, gradient) for chain in chains]
+    if squares:
+        first, *others = (each.select(*keys, "shared") for each in squares)
+        of_margins = first.union(*others).sum_by(keys, unseen=column("shared"))
         means = means.join(of_margins, keys)
         exact.append(column("unseen").or_else(0.0))
     columns = ErrorVariance.of_effects(record).plus(*exact).times(1 / share**2).columns
@@ -129,7 +148,8 @@ def _with_errors(
         margins[cell] = cells.assign(kept=standard_errors.cell_reliance(model)).assign(
             variance=of_cell
         )
-        means = _with_base(means, margins, keys[0], errors.base)
+        of_chains = [chain.products(cells, keys[0], errors.base, gradient) for chain in chains]
+        means = _with_base(means, margins, of_chains, keys[0], errors.base)
         columns["with_base"] = column("with_base") / share
     means = means.assign(**columns)
     if not family.is_linear:
@@ -151,20 +171,22 @@ def _link_variance(family: Family) -> Expr:
 
 def _unseen_margins(cells: Frame, keys: Sequence[str], term: Term) -> Frame:
     of_unseen = column(f"unseen_{term.id}")
-    return cells.where(of_unseen).sum_by(
+    return cells.where(abs(of_unseen)).sum_by(
         [*dict.fromkeys([*keys, *term.labels])], gradient=of_unseen
     )
 
 
-def _with_base(means: Frame, margins: Mapping[Term, Frame], key: str, base: str) -> Frame:
+def _with_base(
+    means: Frame, margins: Mapping[Term, Frame], of_chains: Sequence[Frame], key: str, base: str
+) -> Frame:
     """Each margin has an independent error of some ``variance``, and a ``gradient`` in a group."""
-    products = []
+    products = [*of_chains]
     for term, rows in margins.items():
         if key not in term.labels:  # otherwise no margin lies in two groups
             of_base = rows.where(has_label(key, base)).sum_by(term.labels, of_base=gradient)
             product = column("variance") * gradient * column("of_base")
-            products.append(rows.join(of_base, term.labels).sum_by([key], product=product))
+            products.append(rows.join(of_base, term.labels).sum_by([key], shared=product))
     if not products:
         return means.assign(with_base=0.0)
-    sums = products[0].union(*products[1:]).sum_by([key], product=column("product"))
+    sums = products[0].union(*products[1:]).sum_by([key], product=column("shared"))
     return means.join(sums, [key]).assign(with_base=column("product").or_else(0.0))
