@@ -25,12 +25,12 @@ from hanova_spark.core.row_checks import require_std_errors, tallies
 from hanova_spark.core.rows import checked, unchecked_cells
 from hanova_spark.core.survey_sums import weight_of_row
 from hanova_spark.core.table import Table, casefolded
-from hanova_spark.core.terms import covariate_column
 from hanova_spark.families.family import Family
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.parents import with_parents
 from hanova_spark.model.questions.group_errors import GroupErrors, for_each, gradient
 from hanova_spark.model.questions.level_noise import LevelNoise, multiplier
+from hanova_spark.model.questions.lookup import read_covariates
 from hanova_spark.model.questions.predictor import Predictor
 from hanova_spark.model.questions.standard_errors import reliance
 
@@ -176,7 +176,7 @@ def _summed_in_cells(model: Model, frame: Frame, keys: Sequence[str], noise: flo
         of_cell, of_row = derivative, of_row + unit_variance * n / rows
     frame = frame.assign(gradient=n * of_cell, of_row=of_row)
 
-    covariates = list(map(covariate_column, summary.slopes.fitted if summary.slopes else ()))
+    covariates = read_covariates(summary)
     sums = {
         "n": n,
         "rows": rows,
