@@ -183,9 +183,15 @@ class Design:
             return Expr("chained", (x, as_expr(d)), how, x.width, self)
         return x / (1 + d) if isinstance(d, Expr) else x
 
-    def paired(self, how: Literal["to_chains", "from_chains"], x: Expr) -> Expr:
-        """Copy a margin's value to the same margin of its term's chains, or add theirs up on it."""
-        return Expr("chained", (x,), how, x.width, self)
+    def joint_step(self, residual: Expr, variances: Expr, weights: Expr, diagonal: Expr) -> Expr:
+        """The residual over the diagonal, but a chain and its term are solved together.
+
+        They have the same data, whose weight on each margin is given.
+        """
+        if not self.chains:
+            return residual / diagonal
+        operands = residual, variances, weights, diagonal
+        return Expr("chained", operands, "joint_step", residual.width, self)
 
     def rebalanced(self, residual: Expr, variances: Sequence[float]) -> Expr:
         """Rr: the preconditioner's step along the directions that only the prior identifies.

@@ -41,6 +41,8 @@ class RidgeEquations(Equations):
 class WholeEquations(RidgeEquations):
     variances: Floats  # of the terms
     is_random: Floats
+    v: Expr  # the variances, on the margins
+    margin_weights: Expr
 
     def update(self, r: Expr, D: Expr) -> Expr:
         return self.alone(r, D) + self.design.rebalanced(r, self._variances_with_mean)
@@ -50,7 +52,7 @@ class WholeEquations(RidgeEquations):
 
     def alone(self, r: Expr, D: Expr) -> Expr:
         """The step of each margin, if it shared no data with others."""
-        return r / D
+        return self.design.joint_step(r, self.v, self.margin_weights, D)
 
     @property
     def _variances_with_mean(self) -> list[float]:
@@ -58,23 +60,6 @@ class WholeEquations(RidgeEquations):
         # others. If they were far above, rounding would make the preconditioner indefinite.
         flat = 10 * float(self.variances @ self.is_random)
         return [flat, *np.minimum(self.variances, flat)]
-
-
-@dataclass(frozen=True)
-class ChainEquations(WholeEquations):
-    """A chain and its term have the same data, so their steps are found together."""
-
-    margin_weights: Expr
-    left: Expr  # see ``Henderson.beside_chains``
-
-    def alone(self, r: Expr, D: Expr) -> Expr:
-        Z, weights = self.design, self.margin_weights
-        is_chain = Z.per_term(J in Z.chains for J in Z.terms)
-        v = is_chain * Z.per_term([0, *self.variances])
-        of_terms = (1 - is_chain) / D
-        unfitted = r - weights * Z.paired("to_chains", r * of_terms)
-        of_chains = Z.chained("solve", v * unfitted, v * weights * self.left)
-        return of_chains + (r - weights * Z.paired("from_chains", of_chains)) * of_terms
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,6 @@ from hanova_spark.core.solvers import Convergence, Stopping, conjugate_gradients
 from hanova_spark.core.terms import GRAND_MEAN, Chain, Term
 from hanova_spark.mixed.dense import DenseInverse
 from hanova_spark.mixed.equations import (
-    ChainEquations,
     RidgeEquations,
     SharedEquations,
     WholeEquations,
@@ -158,18 +157,14 @@ class Henderson:
         return self.Z.chained("solve", self.v * self.D * effects, self.v * self.D)
 
     @property
-    def beside_chains(self) -> Expr:
-        """On a chain's margins, the share of their weight that the term's own effects leave."""
-        of_terms = dict(zip(self.Z.terms[1:], self.variances.terms, strict=True))
-        own = [of_terms.get(Term(J), 0) * isinstance(J, Chain) for J in self.Z.terms]
-        return 1 / (1 + self.Z.per_term(own) * self.D)
-
-    @property
     def variances_alone(self) -> Expr:
         """What each effect would add to a margin's error, if that shared no data with others."""
         if not self.Z.chains:
             return self.v / (1 + self.v * self.D)
-        left = self.v * self.beside_chains
+        # A chain has the share of a margin's weight that the term's own effect leaves.
+        of_terms = dict(zip(self.Z.terms[1:], self.variances.terms, strict=True))
+        own = [of_terms.get(Term(J), 0) * isinstance(J, Chain) for J in self.Z.terms]
+        left = self.v / (1 + self.Z.per_term(own) * self.D)
         return self.Z.chained("inverse_diagonal", left, left * self.D)
 
     def equations(self, response: Response, start: Expr) -> RidgeEquations:
@@ -180,10 +175,7 @@ class Henderson:
         given = self.Z, self.W, left, self.penalty, start, self.diagonal
         if self.solver.eliminates:
             return SharedEquations(*given, self.elimination)
-        of_terms = self.variances.terms, self.terms.is_random
-        if self.Z.chains:
-            return ChainEquations(*given, *of_terms, self.D, self.beside_chains)
-        return WholeEquations(*given, *of_terms)
+        return WholeEquations(*given, self.variances.terms, self.terms.is_random, self.v, self.D)
 
     def solve(self, response: Response, start: Expr, name: str, tol: float) -> Expr:
         """b̂ for each column. ``tol`` is relative to the residual at the start."""

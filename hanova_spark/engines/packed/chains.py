@@ -1,4 +1,4 @@
-"""``Design.chained`` and ``Design.paired``, for the margins that one block or the driver holds.
+"""``Design.chained`` and ``joint_step``, for the margins that one block or the driver holds.
 
 With φ a margin's correlation with the one before it in its chain, an effect is φ times that one's,
 plus a step of variance 1 − φ². So K⁻¹ is tridiagonal. All the chains are laid end to end, with a φ
@@ -16,7 +16,7 @@ import pyarrow as pa
 from scipy import sparse
 from scipy.linalg import lapack
 
-from hanova_spark.core.expr import Design, Floats
+from hanova_spark.core.expr import Design, Floats, ratio
 from hanova_spark.core.ordering import REACH
 from hanova_spark.core.protocol import Order, Sparse
 from hanova_spark.core.terms import Term
@@ -45,13 +45,13 @@ class Chains:
     count: int  # of all the margins
     rows: Codes  # those in chains, in order
     phi: Floats
-    pairs: Codes  # two rows: margins of chains, and the same margins of their terms
+    twins: Codes  # the same margins of the chains' own terms, or −1 for those of the cell term
 
     @classmethod
     def of(cls, Z: Design, terms: Codes, hashes: Codes, orders: Mapping[int, Positions]) -> Chains:
         """``hashes`` has those of each margin's labels, in the order of its term's factors."""
         none = cls.none(len(terms))
-        rows, phi, pairs = [none.rows], [none.phi], [none.pairs]
+        rows, phi, twins = [none.rows], [none.phi], [none.twins]
         for term in Z.chains:
             own, of_term = (np.flatnonzero(terms == J.id) for J in (term, Term(term)))
             place = term.index(term.along)
@@ -63,14 +63,19 @@ class Chains:
             distance = np.where(chain[1:] == chain[:-1], np.diff(position), np.nan)
             rows.append(own[order])
             phi.append(np.append(0, np.nan_to_num(np.exp(-distance / REACH)))[: len(own)])
-            if len(of_term):  # otherwise it is the cell term, which has no columns
-                by_key = [e[np.argsort(hash_integers(*hashes[e].T))] for e in (own, of_term)]
-                pairs.append(np.array(by_key))
-        return cls(len(terms), narrow(np.hstack(rows)), np.hstack(phi), narrow(np.hstack(pairs)))
+            twins.append(np.full(len(own), -1))
+            if len(of_term):
+                mine, theirs = (
+                    np.argsort(hash_integers(*hashes[e].T)) for e in (rows[-1], of_term)
+                )
+                twins[-1][mine] = of_term[theirs]
+        return cls(
+            len(terms), narrow(np.hstack(rows)), np.hstack(phi), np.hstack(twins, dtype=np.int32)
+        )
 
     @classmethod
     def none(cls, count: int) -> Chains:
-        return cls(count, np.empty(0, int), np.empty(0), np.empty((2, 0), int))
+        return cls(count, np.empty(0, int), np.empty(0), np.empty(0, int))
 
     def precision(self, x: Floats, _: Floats | None = None) -> Floats:
         diagonal, beside = self._bands()
@@ -87,12 +92,7 @@ class Chains:
         return self._within(x, self._steps * self._summed(x.take(self.rows, axis=0), "T"))
 
     def solve(self, x: Floats, d: Floats) -> Floats:
-        solution = x / (1 + d)
-        if len(self.rows) > 1:
-            diagonal, beside = self._bands()
-            diagonal = diagonal + d[self.rows, 0]
-            solution[self.rows] = lapack.dptsv(diagonal, beside, x.take(self.rows, axis=0))[2]
-        return solution
+        return self._within(x / (1 + d), self._solved(x.take(self.rows, axis=0), d[self.rows]))
 
     def inverse_diagonal(self, x: Floats, d: Floats) -> Floats:
         pivots = 1 + d
@@ -103,11 +103,21 @@ class Chains:
             pivots[self.rows, 0] = down + up - diagonal
         return x / pivots
 
-    def to_chains(self, x: Floats) -> Floats:
-        return self._pairing() @ x
-
-    def from_chains(self, x: Floats) -> Floats:
-        return self._pairing().T @ x
+    def joint_step(self, r: Floats, v: Floats, D: Floats, diagonal: Floats) -> Floats:
+        """Eliminate the term's own effects, solve for the chain's, and substitute those back."""
+        inverse = ratio(np.ones(diagonal.shape), diagonal)
+        step = r * inverse
+        has_twin = self.twins >= 0
+        weight, u = D[self.rows], v[self.rows]
+        odds = weight * v[self.twins] * has_twin[:, None]
+        starts = np.append(0, np.cumsum(has_twin))
+        taken = sparse.csr_array(  # the share of each margin's data that its twin takes
+            ((odds / (1 + odds))[has_twin, 0], self.twins[has_twin], starts),
+            (len(self.rows), self.count),
+        )
+        left = r.take(self.rows, axis=0) - taken @ r
+        step[self.rows] = of_chains = self._solved(u * left, u * weight / (1 + odds))
+        return np.subtract(step, taken.T @ of_chains, out=step)
 
     def root_matrix(self) -> Sparse:
         """L, for a few margins."""
@@ -120,8 +130,8 @@ class Chains:
 
     def head(self, count: int) -> Chains:
         """Of the first margins alone."""
-        is_kept, is_paired = self.rows < count, self.pairs[0] < count
-        return Chains(count, self.rows[is_kept], self.phi[is_kept], self.pairs[:, is_paired])
+        is_kept = self.rows < count
+        return Chains(count, self.rows[is_kept], self.phi[is_kept], self.twins[is_kept])
 
     @property
     def _steps(self) -> Floats:
@@ -137,8 +147,11 @@ class Chains:
         of_step = 1 / (1 - self.phi**2)
         return of_step + np.roll(of_step - 1, -1), -(of_step * self.phi)[1:]
 
-    def _pairing(self) -> Sparse:
-        return sparse.coo_array((np.ones(self.pairs.shape[1]), (*self.pairs,)), [self.count] * 2)
+    def _solved(self, x: Floats, d: Floats) -> Floats:
+        if len(x) < 2:
+            return x / (1 + d)
+        diagonal, beside = self._bands()
+        return lapack.dptsv(diagonal + d[:, 0], beside, x)[2]
 
     def _within(self, others: Floats, of_chains: Floats) -> Floats:
         if len(self.rows):
