@@ -102,17 +102,18 @@ def test_an_eliminations_traces_are_near_those_of_dense_algebra(
     assert_allclose(moments.information.diagonal()[:-2], information[:-2], rtol=0.5)
 
 
-def test_chains_add_few_iterations_to_the_general_solver(memory, monkeypatch, caplog):
+@pytest.mark.parametrize("levels", [[6, 300], [400, 300]], ids=["long chains", "thin chains"])
+def test_chains_add_few_iterations_to_the_general_solver(memory, monkeypatch, caplog, levels):
     use_solver(monkeypatch, "general")
     monkeypatch.setattr(reml, "MAX_ROUNDS", 0)
-    rows = drawn_rows(0, ["a", "a:chain(b)"], [12, 60, 4], 1_500)
+    rows = drawn_rows(0, ["a", "a:chain(b)"], levels, 1_000)
     iterations = []
     for ordered in (None, "b"):
         caplog.clear()
         with caplog.at_level(logging.DEBUG, "hanova_spark"):
             memory.fit(rows.assign(w=50 * rows.w), method="reml", ordered=ordered, draws=0)
         iterations.append(sum(": iteration" in message for message in caplog.messages))
-    assert iterations[1] < 3 * iterations[0]
+    assert iterations[1] < 2 * iterations[0]
 
 
 def test_the_units_of_a_covariate_and_of_an_order_change_nothing(memory):

@@ -20,7 +20,7 @@ def test_bundled_terms_multiply_as_the_dense_matrix_does(seed, levels):
     codes = np.array([rng.integers(0, count, 400) for count in levels])
     hashes = [rng.integers(-(2**62), 2**62, count) for count in levels]
     terms = (GRAND_MEAN, *(term for term in all_terms(len(levels), 2) if rng.random() < 0.8))
-    found, _ = index.index_design(Design(terms), index.Coded(codes, hashes, 0, ()))
+    found, _ = index.index_design(Design(terms), index.Coded(codes, hashes, 0, (), (), {}))
     shared = sum((codes[[*term], :, None] == codes[[*term], None]).all(axis=0) for term in terms)
     values = rng.normal(size=(400, 2))
     assert_allclose(found.times(found.sums(values)), shared @ values, atol=1e-9)

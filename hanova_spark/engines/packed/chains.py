@@ -92,7 +92,7 @@ class Chains:
         return self._within(x, self._steps * self._summed(x.take(self.rows, axis=0), "T"))
 
     def solve(self, x: Floats, d: Floats) -> Floats:
-        return self._within(x / (1 + d), self._solved(x.take(self.rows, axis=0), d[self.rows]))
+        return self._within(x / (1 + d), self.solved(x.take(self.rows, axis=0), d[self.rows]))
 
     def inverse_diagonal(self, x: Floats, d: Floats) -> Floats:
         pivots = 1 + d
@@ -116,7 +116,7 @@ class Chains:
             (len(self.rows), self.count),
         )
         left = r.take(self.rows, axis=0) - taken @ r
-        step[self.rows] = of_chains = self._solved(u * left, u * weight / (1 + odds))
+        step[self.rows] = of_chains = self.solved(u * left, u * weight / (1 + odds))
         return np.subtract(step, taken.T @ of_chains, out=step)
 
     def root_matrix(self) -> Sparse:
@@ -147,7 +147,7 @@ class Chains:
         of_step = 1 / (1 - self.phi**2)
         return of_step + np.roll(of_step - 1, -1), -(of_step * self.phi)[1:]
 
-    def _solved(self, x: Floats, d: Floats) -> Floats:
+    def solved(self, x: Floats, d: Floats) -> Floats:
         if len(x) < 2:
             return x / (1 + d)
         diagonal, beside = self._bands()

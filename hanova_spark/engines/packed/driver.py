@@ -11,6 +11,7 @@ import numpy as np
 
 from hanova_spark.core.expr import Design, Expr, Floats
 from hanova_spark.engines.packed import rebalancing, tasks
+from hanova_spark.engines.packed.branches import Branches
 from hanova_spark.engines.packed.chains import Chains, Positions
 from hanova_spark.engines.packed.elimination.shared import DenseSystem, SharedSystem
 from hanova_spark.engines.packed.passes import Context, Layout, Stored
@@ -65,18 +66,18 @@ class HeldMargins:
         return rebalancing.on_driver(self.design, self.columns["term"], hashes, self.chains, spread)
 
     @cached_property
-    def _census(self) -> tuple[Codes, rebalancing.Branches]:
+    def _census(self) -> tuple[Codes, Branches]:
         """The hashes of the margins' labels, and the open branches."""
         design = self.design
         layout = self.layout
         parts = ["labels", "parent_groups", f"index_{layout.number}", f"margins_{layout.number}"]
         task = tasks.GroupCensus(Context({design: layout}, {}), design, self.first_blocks)
-        census = self.reduce(task, Reads(parts), ["min", "sum"])
+        census = self.reduce(task, Reads(parts), ["min", "sum", "sum"])
         hashes = np.empty((layout.driver_rows, max(map(len, design.terms))), np.int64)
         for rows, found in census.notes.values():
             hashes[rows] = found
-        terms, sizes = census.sums.T
-        return hashes, rebalancing.Branches(census.positions, terms.astype(np.int64), sizes)
+        terms, sizes = census.sums[:, 0], census.sums[:, 1:]
+        return hashes, Branches(census.positions, terms.astype(np.int64), sizes)
 
 
 class DriverPass:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,10 +40,10 @@ class Packing:
     sums: tuple[str, ...]  # the cell table's extra columns
     lead: int
     blocks: int
-    split_levels: tuple[int, ...]  # hashes of the lead's oversized levels
-    rebalanced: Design | None  # the design whose owned margins need their groups and chains
-    orders: Mapping[int, Positions]
-    multipliers: Mapping[int, Expr]
+    split_levels: tuple[int, ...] = ()  # hashes of the lead's oversized levels
+    rebalanced: Design | None = None  # the design whose margins need their groups and chains
+    orders: Mapping[int, Positions] = field(default_factory=dict)
+    multipliers: Mapping[int, Expr] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plan: Plan, lead: int, blocks: int, split_levels: Sequence[int]) -> Packing:

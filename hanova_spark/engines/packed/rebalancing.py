@@ -8,7 +8,7 @@ send their sums of residuals to the driver, which holds the rest of the group, a
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,16 +16,9 @@ import numpy as np
 from hanova_spark.core.expr import Design, Floats, ratio
 from hanova_spark.core.terms import Chain, groups_by_parent
 from hanova_spark.engines.matrices import Indicators
+from hanova_spark.engines.packed.branches import Branches, ChainBranches, group_keys
 from hanova_spark.engines.packed.chains import Chains
 from hanova_spark.frames.local.codes import Codes, group, narrow
-from hanova_spark.frames.local.hashing import hash_integers
-
-
-@dataclass(frozen=True)
-class Branches:
-    keys: Codes  # those of their groups, plus their terms
-    terms: Codes  # their places in the design
-    sizes: Floats  # 1'K⁻¹1, which for independent effects is the number of margins
 
 
 @dataclass(frozen=True)
@@ -38,6 +31,7 @@ class Groups:
     by_branch: Indicators  # each branch's group
     terms: Codes
     sizes: Codes | Floats
+    of_chains: ChainBranches | None = None
 
     def branch_sums(self, residual: Floats) -> Floats:
         return self.by_margin.transposed() @ residual
@@ -51,7 +45,10 @@ class Groups:
         by_group = self.by_branch.transposed()
         common = ratio(by_group @ (prior * sums), by_group @ prior)
         moves = common.take(self.by_branch.entries, axis=0)  # several times quicker than indexing
-        return np.multiply(prior, np.subtract(sums, moves, out=moves), out=moves)
+        np.multiply(prior, np.subtract(sums, moves, out=moves), out=moves)
+        if self.of_chains:
+            moves[self.of_chains.chains.rows] += self.of_chains.moves(sums, variances)
+        return moves
 
     def of_margins(self, moves: Floats) -> Floats:
         return self.by_margin.matrix() @ moves
@@ -60,7 +57,9 @@ class Groups:
 def in_block(design: Design, terms: Codes, hashes: Codes, chains: Chains, lead: int) -> Groups:
     """For a block's owned margins. ``hashes`` has their labels', in the order of their factors."""
     margins, keys, places, parents, sizes = _links(design, terms, hashes, chains)
-    return _groups(len(terms), margins, keys, places, sizes, (parents >> lead) & 1 == 0, True)
+    is_open = (parents >> lead) & 1 == 0
+    groups, settled = _groups(len(terms), margins, Branches(keys, places, sizes), is_open, True)
+    return replace(groups, of_chains=ChainBranches.of(design, terms, hashes, chains, settled))
 
 
 def on_driver(
@@ -68,54 +67,52 @@ def on_driver(
 ) -> Groups:
     """For the driver's margins, and the open branches of all blocks."""
     margins, keys, places, _, sizes = _links(design, terms, hashes, chains)
-    keys, places = np.append(keys, spread.keys - spread.terms), np.append(places, spread.terms)
-    is_open = np.arange(len(keys)) >= len(margins)
-    return _groups(
-        len(terms), margins, keys, places, np.append(sizes, spread.sizes), is_open, False
-    )
+    links = Branches(*map(np.concatenate, zip((keys, places, sizes), spread, strict=True)))
+    is_open = np.arange(len(links.keys)) >= len(margins)
+    groups, settled = _groups(len(terms), margins, links, is_open, False)
+    return replace(groups, of_chains=ChainBranches.of(design, terms, hashes, chains, settled))
 
 
 def _links(design: Design, terms: Codes, hashes: Codes, chains: Chains) -> list[Any]:
-    """Each margin, once for each of its groups: with its key, term, parent and part of the size."""
-    alone, with_chain = chains.sizes()
+    """Each margin, once for each of its groups: with a key, a term, a parent and sizes."""
+    parts = np.column_stack(chains.sizes())
     rows = {term: np.flatnonzero(terms == term.id) for term in design.terms}
     links = []
     for parent, members in groups_by_parent(design.terms).items():
         for term in members:
-            margins = rows[term]
-            ids = np.full(len(rows[term]), parent.id)
-            keys = hash_integers(ids, *(hashes[margins, term.index(factor)] for factor in parent))
-            places = np.full(len(margins), design.terms.index(term))
-            moves_whole = isinstance(term, Chain) and term.along not in parent
-            sizes = (with_chain if moves_whole else alone)[margins]
+            margins, place = rows[term], design.terms.index(term)
+            keys = group_keys(parent, term, hashes[margins]) + place
+            sizes = parts[margins]
+            if isinstance(term, Chain) and term.along not in parent:  # whole chains move
+                sizes[:, 0] = sizes[:, 1]
+            places, ids = (np.full(len(margins), each) for each in (place, parent.id))
             links.append((margins, keys, places, ids, sizes))
     return [*map(np.concatenate, zip(*links, strict=True))]
 
 
 def _groups(
-    count: int,
-    margins: Codes,
-    keys: Codes,
-    places: Codes,
-    parts: Floats,
-    is_open: Codes,
-    is_block: bool,
-) -> Groups:
-    """The links beyond ``margins`` stand for margins elsewhere."""
-    distinct, parent = np.unique(keys, return_inverse=True)
+    count: int, margins: Codes, found: Branches, is_open: Codes, is_block: bool
+) -> tuple[Groups, Branches]:
+    """Also gives the branches whose moves are found here.
+
+    Each link is ``found`` as a branch of its own. Those beyond ``margins`` lie elsewhere.
+    """
+    keys, places, parts = found
+    distinct, parent = np.unique(keys - places, return_inverse=True)
     branch, links = group([parent, places])
     opens = np.bincount(branch, is_open, len(links)) > 0
     order = np.lexsort([places[links], parent[links], ~opens])
     branch = np.argsort(order)[branch]
     links = links[order]
-    open_count = int(opens.sum())
-    sizes = np.bincount(branch, parts).astype(float)
-    first, here = slice(open_count), slice(open_count * is_block, None)
-    counts = narrow(sizes[here].astype(np.int64))
-    return Groups(
+    sizes = np.column_stack([np.bincount(branch, part) for part in parts.T]).astype(float)
+    first, here = slice(opens.sum()), slice(opens.sum() * is_block, None)
+    spread, settled = (Branches(keys[links[x]], places[links[x]], sizes[x]) for x in (first, here))
+    counts = narrow(sizes[here, 0].astype(np.int64))
+    groups = Groups(
         Indicators.at(margins, branch[: len(margins)], (count, len(links))),
-        Branches((keys + places)[links[first]], places[links[first]], sizes[first]),
+        spread,
         Indicators.of_tables([parent[links[here], None]], len(distinct)),
-        narrow(places[links[here]]),
-        counts if (counts == sizes[here]).all() else sizes[here],
+        narrow(settled.terms),
+        counts if (counts == sizes[here, 0]).all() else sizes[here, 0].copy(),
     )
+    return groups, settled
