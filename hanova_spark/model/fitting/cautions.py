@@ -18,6 +18,7 @@ from hanova_spark.core.expr import Expr, Floats
 from hanova_spark.core.method import Fit
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.scales import rates
+from hanova_spark.core.terms import Term
 from hanova_spark.model.summary.common import Summary
 
 LEAST_ID_LEVELS = 20
@@ -34,12 +35,14 @@ def of_ids(fitted: Fit, summary: Summary) -> list[str]:
     is_of_means = options.roles.weight or options.roles.size or len(options.factors) == 1
     if options.spec.has_std_errors or (is_known and is_of_means):
         return []
+    ordered = options.factors.names_in(Term(options.spec.ordered_factors))
     return [
         f"The factor {name!r} has {counted(levels, 'level')} in {counted(summary.rows, 'row')}, so "
         "its effects can hardly be told from noise. If it is an id or a continuous number, leave "
-        "it out or cut it into bins. To fit a slope for a number, give it with --covariates."
+        "it out or cut it into bins. To fit a curve for a number, name it in --ordered; to fit a "
+        "slope, give it with --covariates."
         for name, levels in summary.factor_levels.items()
-        if levels >= LEAST_ID_LEVELS and levels > rows / 2
+        if levels >= LEAST_ID_LEVELS and levels > rows / 2 and name not in ordered
     ]
 
 

@@ -12,6 +12,7 @@ import logging
 import time
 import uuid
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from itertools import groupby
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
@@ -50,6 +51,12 @@ class Checkpoints:
             raise HanovaError("Checkpoints need to delete files, which Spark Connect cannot do.")
         self.root = f"{root}/hanova-checkpoint"
         self.identity: dict[str, Any] = {}
+
+    def of_second_fit(self) -> Checkpoints:
+        """For a fit that follows from this one. Clearing this state clears that too."""
+        second = copy(self)
+        second.root, second.is_private = f"{self.root}/second", True
+        return second
 
     def claim(self, digest: Sequence[float], options: Options) -> None:
         """Refuse the saved state of any fit but one of these options and this digest of rows."""

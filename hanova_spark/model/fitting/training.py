@@ -34,7 +34,7 @@ from hanova_spark.mixed.slopes import in_parts
 from hanova_spark.mixed.terms import RandomTerms
 from hanova_spark.model.centring import centred
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.fitting import cautions
+from hanova_spark.model.fitting import cautions, finding_order
 from hanova_spark.model.fitting.checkpoints import Checkpoints
 from hanova_spark.model.fitting.lookalikes import nearby, warn_of_lookalikes
 from hanova_spark.model.fitting.tables import fitted_tables, unit_table, with_positions
@@ -78,18 +78,59 @@ def fit_rows(
     checkpoints: Checkpoints | None,
     earlier: RemlRecord | None = None,
     warns: bool = True,
-    filled_by: Nesting | None = None,
+    is_update: bool = False,
 ) -> Model:
-    """Fit checked rows, or cells or units that earlier rows were pooled into.
+    """Fit checked rows, or cells or units that earlier rows were pooled into."""
+    cautions.warn(found.doubts if warns else ())  # at once, since they may be why the fit fails
+    if options.spec.ordered == "auto":
+        model, doubts = _with_found_order(found, options, checkpoints, warns)
+    else:
+        model, doubts = _solved(found, options, checkpoints, earlier, warns)
+    cautions.warn(doubts if warns else ())
+    summary, rows = model.summary, found.frame
+    with named_pass("compare the labels", rows):
+        levels = nearby(model.tables["levels"], summary)
+        warn_of_lookalikes(levels, options)
+        if warns and not is_update and options.spec.ordered is None:
+            finding_order.remark_on_order(model, levels)
+    log.info("Fitted %s from %s", counted(summary.cells, "cell"), counted(found.counts.used, "row"))
+    with named_pass("average the seen effects", rows):
+        return smeared(centred(model))
 
-    ``filled_by`` is the nesting by which their blank parents were filled, if they have been.
+
+def _with_found_order(
+    found: Rows, options: Options, checkpoints: Checkpoints | None, warns: bool
+) -> tuple[Model, list[str]]:
+    """The model's options name the factors that were found, so that an update keeps them."""
+    with scope():
+        model, doubts = _solved(found, options.changed(ordered=None), checkpoints, None, warns)
+    with named_pass("look for order", found.frame):
+        names = finding_order.found_in(model)
+    if not names:
+        log.info("No factor shows an order, so none is taken as ordered")
+        return model, doubts
+    del model
+    log.info("Fitting again, with %s as ordered", " and ".join(map(repr, names)))
+    later = checkpoints.of_second_fit() if checkpoints else None
+    return _solved(found, options.changed(ordered=names), later, None, warns=False)
+
+
+def _solved(
+    found: Rows,
+    options: Options,
+    checkpoints: Checkpoints | None,
+    earlier: RemlRecord | None,
+    warns: bool,
+    filled_by: Nesting | None = None,
+) -> tuple[Model, list[str]]:
+    """The model, and the doubts that it raises.
+
+    ``filled_by`` is the nesting by which the rows' blank parents were filled, if they have been.
     """
     spec = options.spec
     solving = options.solving
     units = None
     rows, counts = found.frame, found.counts
-    if warns and not filled_by:  # at once, since they may be why the fit fails
-        cautions.warn(found.doubts)
     if checkpoints is not None:
         checkpoints.claim(found.digest, options)
     if spec.has_units:
@@ -128,8 +169,9 @@ def fit_rows(
             log.warning(note)
         if notes:
             found = replace(found, frame=filled)
-            model = fit_rows(found, options, checkpoints, earlier, warns, nesting)
-            return Model(replace(model.summary, notes=[*notes, *model.summary.notes]), model.tables)
+            model, doubts = _solved(found, options, checkpoints, earlier, warns, nesting)
+            noted = replace(model.summary, notes=[*notes, *model.summary.notes])
+            return Model(noted, model.tables), doubts
 
     def solve() -> tuple[Summary, dict[str, Frame], list[str]]:
         with named_pass("index the cells", rows):
@@ -163,7 +205,6 @@ def fit_rows(
     notes = [*found.doubts, *summary.notes, *doubts]
     moments = {name: [*sums] for name, sums in found.moments.items()}
     summary = replace(summary, notes=notes, parents=parents, moments=moments)
-    cautions.warn(doubts if warns else ())
     if isinstance(method, MixedMethod) and method.orders:
         tables["levels"] = with_positions(tables["levels"], method.orders)
     if parts is not None:
@@ -177,11 +218,7 @@ def fit_rows(
             unit_variance=units.unit_variance,
             rating_variance=units.rating_variance,
         )
-    with named_pass("compare the labels", rows):
-        warn_of_lookalikes(nearby(tables["levels"], summary), options)
-    log.info("Fitted %s from %s", counted(summary.cells, "cell"), counted(counts.used, "row"))
-    with named_pass("average the seen effects", rows):
-        return smeared(centred(Model(summary, tables)))
+    return Model(summary, tables), doubts
 
 
 def method_of(

@@ -108,7 +108,7 @@ def update(
             digest = (*digest, *of_old.values(), gap, batch.salt)
         both = Rows(rows, found.length + (summary.units or summary.cells), totals, digest, spread)
         both = both.with_findings(found, far_values.doubts(found.totals), summary.moments)
-        refitted = fit_rows(both, options, checkpoints, summary.warm_start)
+        refitted = fit_rows(both, options, checkpoints, summary.warm_start, is_update=True)
     if twins := [name for name, held in summary.fingerprints.items() if held == fingerprint]:
         log.warning("These are the very rows of batch %s, so the model has them twice.", twins[-1])
     history = replace(
