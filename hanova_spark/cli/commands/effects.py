@@ -4,6 +4,9 @@ An effect is what a level, or a combination of levels, adds to an estimate. For 
 is a log odds ratio or a log rate ratio. Standard errors need the mixed model:
 
     hanova effects --model model --term city:cuisine --interval 0.9
+
+A chain is a term such as team:chain(year). A random slope is one such as age:school, and its column
+slope holds each level's own slope, per unit of the covariate.
 """
 
 from __future__ import annotations

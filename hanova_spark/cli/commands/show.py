@@ -68,6 +68,8 @@ def describe(summary: Summary) -> str:
 
     if options.roles.survey_weight is not None:
         facts.append(["Survey weights", options.roles.survey_weight])
+    if isinstance(options.spec.ordered, tuple):
+        facts.append(["Ordered", ", ".join(options.spec.ordered)])
     if options.roles.offset is not None:
         facts.append(["Offset", options.roles.offset])
 
@@ -75,6 +77,8 @@ def describe(summary: Summary) -> str:
     if slopes := [[name, *slope.values()] for name, slope in summary.coefficients.items()]:
         sections.append(aligned([["Covariate", "Slope", "Standard error"], *slopes]))
     if isinstance(summary, MixedSummary):
+        if sds := [list(each) for each in summary.slope_sds.items()]:
+            sections.append(aligned([["Random slope", "Standard deviation per unit"], *sds]))
         sections.append(_terms(summary))
     elif isinstance(summary, HanovaSummary):
         sections.append(_steps(summary))

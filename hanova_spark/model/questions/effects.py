@@ -9,16 +9,18 @@ import pyarrow as pa
 
 from hanova_spark.core.cells import n
 from hanova_spark.core.errors import HanovaError, suggest
-from hanova_spark.core.expr import column
+from hanova_spark.core.expr import Expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
-from hanova_spark.core.terms import Term, TermCopy, named_terms
+from hanova_spark.core.terms import Chain, Slope, Term, TermCopy, label_column, named_terms
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.mixed.record import allowance_column
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions import intervals, lookup, standard_errors
+from hanova_spark.model.questions import intervals, lookup, random_slopes, standard_errors
 from hanova_spark.model.questions.standard_errors import ErrorVariance
 from hanova_spark.model.summary.common import Summary
+
+OWN_SLOPE = ("slope", *(f"slope_{name}" for name in intervals.COLUMNS))
 
 
 def list_effects(
@@ -30,7 +32,10 @@ def list_effects(
     terms = _terms(model, name)
     if interval is not None:
         intervals.warn_of_zero_variances(model, sorted({f for term in terms for f in term}))
-    first, *others = (_of_term(model, term).assign(place=i) for i, term in enumerate(terms))
+    first, *others = (
+        _keyed(model, term, of_term(model, term, interval)).assign(place=i)
+        for i, term in enumerate(terms)
+    )
     rows = first.union(*others)
     columns = []
     if name is None:
@@ -46,15 +51,45 @@ def list_effects(
     shown = factors.names_in(Term(factor for term in terms for factor in term))
     columns += [(factor, column(factors.columns[factor])) for factor in shown]
     results = {"effect": column("effect"), "weight": n}
-    if summary.has_intervals:
-        bounds = (interval or intervals.Interval(0.5)).bounds(model, column("effect"))
-        results |= bounds if interval else {"std_error": bounds["std_error"]}
+    results |= _errors(model, interval)
+    results |= {name: column(name) for name in rows.columns if name in OWN_SLOPE}
     columns += [(prefix + name, value) for name, value in results.items()]
-    rows = rows.assign(worst=0 - column("effect"))
-    rows = rows.sorted("place", "worst", *(factors.columns[factor] for factor in shown))
+    rows = rows.sorted("place", "sort_key", *(factors.columns[factor] for factor in shown))
     return Table((), rows).extended(
         rows, columns, "Give the added columns a prefix with --output-prefix."
     )
+
+
+def _errors(model: Model, interval: intervals.Interval | None) -> dict[str, Expr]:
+    if not model.summary.has_intervals:
+        return {}
+    bounds = (interval or intervals.Interval(0.5)).bounds(model, column("effect"))
+    return bounds if interval else {"std_error": bounds["std_error"]}
+
+
+def _keyed(model: Model, term: Term, rows: Frame) -> Frame:
+    """A chain is listed in its order, and any other term from its highest effect down."""
+    if not isinstance(term, Chain):
+        return rows.assign(sort_key=0 - column("effect"))
+    label = label_column(term.along)
+    places = positions(model, term.along).assign(sort_key=column("position"))
+    rows = rows.join(places.select(label, "sort_key"), [label])
+    return rows.assign(sort_key=column("sort_key").or_else(2.0))
+
+
+def positions(model: Model, factor: int) -> Frame:
+    """The label and ``position`` of each level of an ordered factor that has one."""
+    levels = model.tables["levels"].where(column("term").equals(Term([factor]).id))
+    return levels.where(1 - column("position").is_missing()).select(
+        label_column(factor), "position"
+    )
+
+
+def own_slopes(model: Model, term: Slope, interval: intervals.Interval | None) -> Frame:
+    """The term's labels, each margin's whole ``slope`` and, if the model has them, its errors."""
+    results = {"slope": column("effect")}
+    results |= {f"slope_{name}": value for name, value in _errors(model, interval).items()}
+    return random_slopes.whole(model, term).assign(**results).select(*term.labels, *results)
 
 
 def _terms(model: Model, name: str | None) -> list[Term]:
@@ -68,8 +103,15 @@ def _terms(model: Model, name: str | None) -> list[Term]:
     if name is None:
         return distinct_terms(summary, terms)
     by_name = {summary.term_name(term): term for term in terms if isinstance(term, TermCopy)}
-    term = by_name.get(name) or named_terms([name], factors.sorted)[0]
-    if term not in terms:
+    term: Term | None = by_name.get(name)
+    covariates = summary.options.spec.covariates
+    names_copy = name.endswith(")") or "):" in name or name.partition(":")[0] in covariates
+    try:
+        term = term or named_terms([name], factors.sorted)[0]
+    except HanovaError:
+        if not names_copy:
+            raise
+    if term is None or term not in terms:
         raise HanovaError(
             f"The model has no term {name!r}. {suggest(name, map(summary.term_name, terms))}"
         )
@@ -94,25 +136,31 @@ def relabelled(model: Model, margins: Frame, holder: Term, term: Term) -> Frame:
     return margins.select(*term.labels, *values)
 
 
-def _of_term(model: Model, term: Term) -> Frame:
+def margin_weights(model: Model, term: Term) -> Frame:
+    if term.order == 1:
+        return model.levels(term[0])
+    return model.tables["cells"].sum_by(term.labels, n=n)
+
+
+def of_term(model: Model, term: Term, interval: intervals.Interval | None) -> Frame:
     """The term's labels, ``effect``, weight ``n`` and, if the model has errors, their variances."""
     summary = model.summary
-    if (holder := summary.holder_of(term)) != term:
-        return relabelled(model, _of_term(model, holder), holder, term)
+    holder = summary.holder_of(term)
+    if holder != term and getattr(holder, "covariate", None) == getattr(term, "covariate", None):
+        return relabelled(model, of_term(model, holder, interval), holder, term)
     labels = term.labels
     results = ["effect", "n", *(standard_errors.VARIANCES if summary.has_intervals else ())]
     if term not in summary.fitted_terms:
         return _of_cells(model).select(*labels, *results)
-    weights = (
-        model.levels(term[0]) if term.order == 1 else model.tables["cells"].sum_by(labels, n=n)
-    )
+    weights = margin_weights(model, term)
+    if isinstance(term, Slope):
+        rows = random_slopes.own_part(model, term).join(weights, labels).select(*labels, *results)
+        return rows.join(own_slopes(model, term, interval), labels)
     if not summary.has_intervals:
         return model.effects(term).join(weights, labels)
     record = standard_errors.require_draws(model)
     rows = model.effects(term, *standard_errors.intercept_errors(record))
-    of_slopes = [
-        column(name) ** 2 for name in (record.slopes.error_columns if record.slopes else ())
-    ]
+    of_slopes = [column(name) ** 2 for name in standard_errors.slope_columns(record)]
     rows = rows.assign(**ErrorVariance.of_effects(record).plus(*of_slopes).columns)
     return rows.join(weights, labels).select(*labels, *results)
 

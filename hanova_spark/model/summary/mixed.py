@@ -8,7 +8,10 @@ from functools import cached_property
 from itertools import chain, repeat
 from typing import Any
 
-from hanova_spark.core.terms import Term, TermCopy
+import numpy as np
+
+from hanova_spark.core.ordering import REACH
+from hanova_spark.core.terms import Chain, Slope, Term, TermCopy
 from hanova_spark.families.family import Family
 from hanova_spark.mixed.components import ABSORBED, takers
 from hanova_spark.mixed.irls import SEPARATION
@@ -87,13 +90,35 @@ class MixedSummary(Summary):
         named = [(names[component], v) for component, v in by_component.items()]
         if self.family.is_linear:
             named += noise
-        total = sum(v for _, v in named) or 1.0
+        parts = {names[J]: self._part_that_varies(J) for J in self.options.spec.chains}
+        total = sum(v * parts.get(name, 1.0) for name, v in named) or 1.0
         taken = {names[each]: names[taker] for each, taker in self._takers.items()}
         fixed = [term.is_fixed for term in self.terms.terms]
         return [
-            VarianceShare(name, v, v**0.5, v / total, taken.get(name), is_fixed)
+            VarianceShare(
+                name, v, v**0.5, v * parts.get(name, 1.0) / total, taken.get(name), is_fixed
+            )
             for (name, v), is_fixed in zip(named, chain(fixed, repeat(False)), strict=False)
         ]
+
+    def _part_that_varies(self, term: Chain) -> float:
+        """What all the levels of a main effect's chain have in common is no variation of rows."""
+        count = self.margin_count(term)
+        if term.order > 1 or count == 1:
+            return 1.0
+        steps = np.arange(1, count)
+        return 1 - float(np.average(np.exp(-steps / (count - 1) / REACH), weights=count - steps))
+
+    @property
+    def slope_sds(self) -> dict[str, float]:
+        """How much each random slope differs between its levels, per unit of its covariate."""
+        spec, slopes = self.options.spec, self.slopes
+        variances = self.reml.by_term(spec)
+        return {
+            self.term_name(J): variances[J] ** 0.5 / slopes.deviations[J.covariate]
+            for J in spec.slopes
+            if slopes
+        }
 
     @cached_property
     def _takers(self) -> dict[Component, Component]:
@@ -129,7 +154,7 @@ class MixedSummary(Summary):
         reml = self.reml
         spec = self.options.spec
         orders = range(1, spec.order + 1)
-        by_term = reml.by_term(spec)
+        by_term = {J: v for J, v in reml.by_term(spec).items() if not isinstance(J, Slope)}
         of_order = [[v for term, v in by_term.items() if term.order == k] for k in orders]
 
         def penalty(variance: float) -> float:
@@ -151,4 +176,5 @@ class MixedSummary(Summary):
             "cross_validation": None,
             "reml": asdict(reml),
             "components": list(map(asdict, self.components)),
+            **({"slope_sds": self.slope_sds} if spec.slopes else {}),
         }
