@@ -109,7 +109,7 @@ def build_report(
 ) -> Report:
     """``evaluate`` gives the errors on test rows. ``spark`` is for saving to a remote path."""
     require_plotly()
-    from hanova_spark.report.charts import checks, interactions, levels, shrinkage, table
+    from hanova_spark.report.charts import checks, interactions, levels, shrinkage, slopes, table
 
     errors = evaluate() if evaluate else None  # first, since bad test rows should fail early
     findings = measure(model)
@@ -118,6 +118,7 @@ def build_report(
         table.variation(findings),
         shrinkage.shrinkage(findings),
         levels.top_and_bottom(findings),
+        *slopes.own_slopes(findings),
         interactions.interactions(findings),
         checks.checks(findings, errors),
     ]

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from hanova_spark.core.options import Options
+from hanova_spark.core.terms import Chain, Slope, Term
 from hanova_spark.mixed.reml import goal_of
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.hanova import HanovaSummary
 from hanova_spark.model.summary.mixed import MixedSummary
-from hanova_spark.report.wording import number, order_title, shortened
+from hanova_spark.report.wording import number, order_title, shortened, term_title
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,8 @@ def method_facts(summary: Summary) -> dict[str, str]:
             facts["Family"] = f"{summary.family.name}, with a dispersion of {dispersion}"
             if alpha := summary.overdispersion:
                 facts["Family"] += f" and an overdispersion of {number(alpha)}"
+        if isinstance(ordered := summary.options.spec.ordered, tuple):
+            facts["Ordered factors"] = ", ".join(map(shortened, ordered))
         if slopes := summary.coefficients:
             facts["Slopes (standard errors)"] = ", ".join(
                 f"{shortened(name)} {number(slope['estimate'])} ({number(slope['std_error'])})"
@@ -60,6 +64,16 @@ def method_facts(summary: Summary) -> dict[str, str]:
     if summary.cross_validation:
         penalties += f"; cross-validated over {summary.options.spec.folds} folds"
     return {"Penalties": penalties}
+
+
+def title_of(options: Options, term: Term) -> str:
+    """As ``term_title``, but for chains and slopes too."""
+    if isinstance(term, Slope):
+        covariate = shortened(options.spec.covariates[term.covariate])
+        return f"{covariate} slope by {term_title(options, term)}"
+    along = options.factors.sorted[term.along] if isinstance(term, Chain) else None
+    names = options.factors.names_in(term)
+    return " × ".join(shortened(name) + " trend" * (name == along) for name in names)
 
 
 def starts_from_plain_mean(summary: Summary) -> bool:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import numpy as np
 import plotly.graph_objects as go
 
 from hanova_spark.core.expr import Floats
@@ -92,6 +93,12 @@ def span(values: Sequence[float] | Floats) -> tuple[float, float]:
     is_flat = high - low <= 1e-13 * abs(high)
     margin = (0.1 * abs(high) or 1.0) if is_flat else 0.06 * (high - low)
     return low - margin, high + margin
+
+
+def error_bars(values: Sequence[float], bounds: Sequence[float]) -> dict[str, Any]:
+    """``bounds`` holds the lower and then the upper one of each value."""
+    below, above = np.subtract(values, bounds[::2]), np.subtract(bounds[1::2], values)
+    return {"array": above.tolist(), "arrayminus": below.tolist(), "width": 0, "color": BLUE}
 
 
 def label_axis(labels: Sequence[str], letters: int = TICK_LETTERS, **more: Any) -> dict[str, Any]:

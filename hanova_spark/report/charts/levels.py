@@ -17,13 +17,21 @@ from hanova_spark.report.charts.drawing import (
     Chart,
     Section,
     axis,
+    error_bars,
     figure,
     rows_axis,
     span,
     tooltip,
 )
 from hanova_spark.report.measures.findings import Findings
-from hanova_spark.report.measures.margins import AT_EACH_END, INTERVAL, Level, Ranking, are_numbers
+from hanova_spark.report.measures.margins import (
+    AT_EACH_END,
+    INTERVAL,
+    MOST_IN_CURVE,
+    Level,
+    Ranking,
+    are_numbers,
+)
 from hanova_spark.report.wording import compact, number, shortened, weight_name
 
 
@@ -74,9 +82,7 @@ def _ranking(findings: Findings, ranking: Ranking) -> Chart:
     anchor = go.Scatter(x=[None], y=[None], yaxis="y2", showlegend=False)
     bounds = [bound for each in levels for bound in (each.lower, each.upper) if bound is not None]
     if bounds:
-        below = np.subtract(estimates.x, bounds[::2]).tolist()
-        above = np.subtract(bounds[1::2], estimates.x).tolist()
-        estimates.error_x = {"array": above, "arrayminus": below, "width": 0, "color": BLUE}
+        estimates.error_x = error_bars(estimates.x, bounds)
     kind = findings.summary.family.mean_name
     adjusted = [level.adjusted for level in levels if level.adjusted is not None]
     marker = {"symbol": "diamond", "size": 8, "color": GREEN}
@@ -138,10 +144,12 @@ def _bars(levels: list[Level], places: list[int]) -> list[go.Bar]:
 
 def _curve(findings: Findings, ranking: Ranking) -> Chart:
     summary = findings.summary
-    levels = sorted((each for each in ranking.curve if each.label), key=_as_number)
+    levels = ranking.curve
+    labels = [each.label for each in levels]
+    is_dated = not are_numbers(labels)
     resolution = ranking.levels[0].estimate - ranking.levels[-1].estimate
     common = {
-        "x": list(map(_as_number, levels)),
+        "x": labels if is_dated else list(map(_as_number, levels)),
         "hovertext": [_describe(each, weight_name(summary.options), resolution) for each in levels],
     }
     estimates = [each.estimate for each in levels]
@@ -149,18 +157,37 @@ def _curve(findings: Findings, ranking: Ranking) -> Chart:
     ring = {"symbol": "circle-open", "color": ORANGE}
     response = shortened(summary.options.roles.response, 24)
     factor = shortened(ranking.factor)
+    bounds = [bound for each in levels for bound in (each.lower, each.upper) if bound is not None]
+    band = go.Scatter(
+        x=[*common["x"], *common["x"][::-1]],
+        y=[*bounds[::2], *bounds[::-2]],
+        name=f"{INTERVAL.level:.0%} band",
+        mode="none",
+        fill="toself",
+        fillcolor=BLUE,
+        opacity=0.2,
+    )
     drawn = figure(
         [
+            *([band] if bounds else []),
             go.Scatter(common, y=estimates, name="Estimate", mode="lines", line={"color": BLUE}),
             go.Scatter(common, y=raw, name="Raw mean", mode="markers", marker=ring),
         ],
-        xaxis=axis(factor, separatethousands=False),
-        yaxis=axis(f"{summary.family.mean_name} of {response}", range=span([*estimates, *raw])),
+        xaxis=axis(factor, separatethousands=False, **({"type": "date"} if is_dated else {})),
+        yaxis=axis(
+            f"{summary.family.mean_name} of {response}", range=span([*estimates, *raw, *bounds])
+        ),
+    )
+    count = summary.factor_levels[ranking.factor]
+    which = (
+        f"here are {len(levels)} of the {count:,}" if count > MOST_IN_CURVE else "here they all are"
     )
     reading = (
-        "The levels are numbers, so here they all are in their own order. The line joins the "
-        "estimates, and rings are raw means."
+        f"The levels are {'dates' if is_dated else 'numbers'}, so {which} in their own order. The "
+        "line joins the estimates, and rings are raw means."
     )
+    if bounds:
+        reading += f" At each level, the band is {INTERVAL.level:.0%} likely to hold the true mean."
     return Chart(f"curve:{ranking.factor}", f"Along {factor}", reading, drawn)
 
 

@@ -22,6 +22,7 @@ from hanova_spark.report.charts.drawing import (
 )
 from hanova_spark.report.measures.findings import Findings
 from hanova_spark.report.measures.variation import Split, is_rounding
+from hanova_spark.report.methods import title_of
 from hanova_spark.report.overview import possible_cells
 from hanova_spark.report.wording import large_count, number, percent, shortened, term_title
 
@@ -132,7 +133,7 @@ def _by_term(summary: Summary) -> Chart | None:
     components = summary.components
     if is_rounding(sum(each.sd for each in components), summary):
         return None
-    titles = [term_title(options, term) for term in summary.fitted_terms]
+    titles = [title_of(options, term) for term in summary.fitted_terms]
     top = options.spec.model_terms[-1]
     titles.append("Single cells" if options.spec.has_cell_step else term_title(options, top))
     if options.roles.unit is not None:
@@ -172,7 +173,7 @@ def _term_sizes(findings: Findings) -> Chart:
     options = findings.summary.options
     bars = [
         Bar(
-            term_title(options, term),
+            title_of(options, term),
             size,
             f"±{number(size)}",
             colour=(BLUE, ORANGE)[term.order > 1],
@@ -183,6 +184,10 @@ def _term_sizes(findings: Findings) -> Chart:
         "Each bar is how far a factor (blue) or a combination of factors (orange) typically moves "
         "an estimate up or down. The longer the bar, the more it matters."
     )
+    if options.spec.chains:
+        reading += " A bar with an ordered factor includes its trend."
+    if options.spec.slopes:
+        reading += " A slope's bar is for a typical distance of its covariate from the mean."
     family = findings.summary.family
     scale = shortened(options.roles.response, 20) if family.is_linear else f"the {family.scale}"
     figure = bar_list(bars, f"Typical effect on {scale}")

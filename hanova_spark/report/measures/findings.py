@@ -7,12 +7,13 @@ from dataclasses import dataclass
 
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.errors import counted
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Slope, Term
 from hanova_spark.frames.scope import scope
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.calibration import calibration_of_fit
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.report.measures.margins import Grid, Ranking, interaction_grid, rank_levels
+from hanova_spark.report.measures.slopes import Slopes, rank_slopes
 from hanova_spark.report.measures.variation import Split, split_by_order, term_sizes
 from hanova_spark.report.measures.weights import Band, Sample, sample_cells, weight_bands
 
@@ -32,6 +33,7 @@ class Findings:
     rankings: list[Ranking]
     grids: list[Grid]
     calibration: list[dict[str, float]]  # on the fitted cells, for rates and counts
+    slopes: list[Slopes]
 
 
 def measure(model: Model) -> Findings:
@@ -49,10 +51,13 @@ def measure(model: Model) -> Findings:
         strongest = [term for term in sizes if _is_interaction(summary, term)][:HEAT_MAPS]
         grids = [interaction_grid(model, term) for term in strongest]
         calibration = [] if summary.family.is_linear else calibration_of_fit(model)
-    return Findings(summary, raw_mean, bands, samples, split, sizes, rankings, grids, calibration)
+        slopes = [rank_slopes(model, term) for term in summary.options.spec.slopes]
+    return Findings(
+        summary, raw_mean, bands, samples, split, sizes, rankings, grids, calibration, slopes
+    )
 
 
 def _is_interaction(summary: Summary, term: Term) -> bool:
     """A factor with one level interacts with nothing, though its terms can have effects."""
     names = [summary.options.factors.sorted[factor] for factor in term]
-    return sum(summary.factor_levels[name] > 1 for name in names) > 1
+    return sum(summary.factor_levels[x] > 1 for x in names) > 1 and not isinstance(term, Slope)

@@ -11,12 +11,13 @@ from typing import Any
 import pyarrow as pa
 
 from hanova_spark.core.cells import n, y
-from hanova_spark.core.expr import add_up, column, has_label
+from hanova_spark.core.expr import add_up, apply, column, has_label
 from hanova_spark.core.labels import MISSING, NUMBER
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import MAX_GRID_ROWS, Term, label_column
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions.effects import positions
 from hanova_spark.model.questions.group_means import Question
 from hanova_spark.model.questions.intervals import Interval, warn_of_zero_variances
 from hanova_spark.model.questions.populations import cells_as_rows, mix_of, sampled
@@ -54,7 +55,7 @@ class Ranking:
     factor: str
     levels: list[Level]  # highest first
     left_out: int  # from the middle
-    curve: list[Level]  # all the levels, if they are numbers and some were left out
+    curve: list[Level]  # in their own order, if they are ordered, or numbers with some left out
 
 
 @dataclass(frozen=True)
@@ -83,14 +84,16 @@ def rank_levels(model: Model, factor: str) -> Ranking:
     summary = model.summary
     count = summary.factor_levels[factor]
     left_out = 0 if count <= SHOWN_WHOLE else count - 2 * AT_EACH_END
-    curve = []
+    number = summary.options.factors.sorted.index(factor)
+    is_ordered = number in summary.options.spec.ordered_factors
+    curve = _ordered_curve(model, number) if is_ordered else []
     if not left_out:
         rows = _tabulated(model, factor, summary.has_intervals).records()
     else:
         whole = _tabulated(model, factor, with_errors=False).cached()
-        rows = _ends(whole)
-        if count <= MOST_IN_CURVE and are_numbers([row["label"] for row in rows]):
-            curve = [Level(**row) for row in whole.records()]
+        rows = ends(whole, "estimate", "label")
+        if not is_ordered and count <= MOST_IN_CURVE and are_numbers([r["label"] for r in rows]):
+            curve = _numeric_curve(whole.records())
         if summary.has_intervals:
             # An interval joins every term's draws to each cell, so only these levels get one.
             key = summary.options.factors.columns[factor]
@@ -99,14 +102,41 @@ def rank_levels(model: Model, factor: str) -> Ranking:
             rows = _tabulated(narrowed, factor, with_errors=True).records()
     rows.sort(key=lambda row: (-row["estimate"], row["label"]))
     adjusted = _adjusted(model, factor, [row["label"] for row in rows])
-    names = [each.name for each in fields(Level) if each.name in rows[0]]
-    levels = [
-        Level(**{k: row[k] for k in names}, adjusted=adjusted.get(row["label"])) for row in rows
-    ]
+    levels = [replace(_level(row), adjusted=adjusted.get(row["label"])) for row in rows]
     if summary.has_intervals and count > 1:
         found = distinctions(model, rows, INTERVAL)
         levels = [replace(a, distinction=b) for a, b in zip(levels, found, strict=True)]
-    return Ranking(factor, levels, left_out, curve if are_numbers([c.label for c in curve]) else [])
+    return Ranking(factor, levels, left_out, curve)
+
+
+def _level(row: dict[str, Any]) -> Level:
+    return Level(**{each.name: row[each.name] for each in fields(Level) if each.name in row})
+
+
+def _numeric_curve(rows: list[dict[str, Any]]) -> list[Level]:
+    if not are_numbers([row["label"] for row in rows]):
+        return []
+    return sorted((_level(row) for row in rows if row["label"]), key=lambda x: float(x.label))
+
+
+def _ordered_curve(model: Model, factor: int) -> list[Level]:
+    """With intervals. Of many levels, it takes the first, the last and others at even steps."""
+    summary = model.summary
+    name, key = summary.options.factors.sorted[factor], label_column(factor)
+    places = positions(model, factor)
+    steps = places.totals(count=1.0)["count"] - 1
+    if steps >= MOST_IN_CURVE:
+        # These are the levels nearest to equally spaced marks.
+        marks = column("position") * (MOST_IN_CURVE - 1)
+        off = marks - apply("floor", marks + 0.5)
+        half = (MOST_IN_CURVE - 1) / steps / 2
+        places = places.where(abs(off - 1e-9) < half)
+    order = {row[key]: row["position"] for row in places.records()}
+    cells = model.tables["cells"].join(places, [key], len(order))
+    cells = cells.where(1 - column("position").is_missing()).select(*model.tables["cells"].columns)
+    narrowed = replace(model, tables={**model.tables, "cells": cells})
+    rows = _tabulated(narrowed, name, summary.has_intervals).records()
+    return sorted(map(_level, rows), key=lambda level: order[level.label])
 
 
 def are_numbers(labels: Sequence[str]) -> bool:
@@ -147,13 +177,14 @@ def _tabulated(model: Model, factor: str, with_errors: bool) -> Frame:
     return means.assign(**bounds, unshared=unshared_variance(require_draws(model)))
 
 
-def _ends(levels: Frame) -> list[dict[str, Any]]:
-    descending = levels.assign(negated=0 - column("estimate")).sorted("negated", "label")
+def ends(levels: Frame, value: str, *keys: str) -> list[dict[str, Any]]:
+    """The rows with the highest and the lowest values."""
+    descending = levels.assign(negated=0 - column(value)).sorted("negated", *keys)
     top = descending.limit(AT_EACH_END).select(*levels.columns).records()
     # Among ties, the two ends must take different levels.
-    bottom = levels.sorted("estimate", "label").limit(2 * AT_EACH_END).records()
-    taken = {row["label"] for row in top}
-    return top + [row for row in bottom if row["label"] not in taken][:AT_EACH_END]
+    bottom = levels.sorted(value, *keys).limit(2 * AT_EACH_END).records()
+    taken = {_labels(row, keys) for row in top}
+    return top + [row for row in bottom if _labels(row, keys) not in taken][:AT_EACH_END]
 
 
 def interaction_grid(model: Model, term: Term) -> Grid:

@@ -9,9 +9,9 @@ from hanova_spark.core.cells import n, ss, y
 from hanova_spark.core.covariate_sums import offset
 from hanova_spark.core.expr import Expr, as_expr, column
 from hanova_spark.core.protocol import Frame
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Chain, Term
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions.effects import distinct_terms, relabelled
+from hanova_spark.model.questions.effects import distinct_terms, margin_weights, relabelled
 from hanova_spark.model.questions.lookup import with_effects
 from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.hanova import HanovaSummary
@@ -76,32 +76,40 @@ def term_sizes(model: Model) -> dict[Term, float]:
 
 
 def effects_of(model: Model, term: Term) -> Frame:
-    """A term's effects. Under REML, those of a term of all the factors are kept with the cells."""
-    if (holder := model.summary.holder_of(term)) != term:
-        return relabelled(model, effects_of(model, holder), holder, term)
-    if model.summary.is_kept_with_cells(term):
-        return model.tables["cells"].select(*term.labels, "effect")
-    return model.effects(term)
+    """A term's effects, with those of its chains added in."""
+    summary = model.summary
+    holder = summary.holder_of(term)
+    parts = [
+        holder,
+        *(J for J in summary.options.spec.chains if summary.holder_of(Term(J)) == holder),
+    ]
+
+    def stored(part: Term) -> Frame:
+        is_in_cells = summary.is_kept_with_cells(part)
+        rows = model.tables["cells"] if is_in_cells else model.effects(part)
+        rows = rows.select(*part.labels, "effect")
+        return rows if part.mask == term.mask else relabelled(model, rows, part, term)
+
+    first, *others = map(stored, parts)
+    return first.union(*others).sum_by(term.labels, effect=effect) if others else first
 
 
 def _shortlist(model: Model) -> list[Term]:
     """Weighing a term takes a pass over the cells, so many terms are first ranked unweighted."""
     summary = model.summary
-    terms = summary.fitted_terms
+    terms = [term for term in summary.fitted_terms if not isinstance(term, Chain)]
     kinds = [[term for term in terms if (term.order == 1) == single] for single in (True, False)]
     if max(map(len, kinds)) > SHORTLIST:
         rough = _spreads(model.tables["effects"], as_expr(1.0))
+        for chain in summary.options.spec.chains:
+            rough[chain.mask] = math.hypot(rough.get(chain.mask, 0.0), rough[chain.id])
         kinds = [sorted(kind, key=lambda term: -rough[term.id]) for kind in kinds]
     with_cells = [t for t in summary.options.spec.model_terms if summary.is_kept_with_cells(t)]
     return [term for kind in kinds for term in kind[:SHORTLIST]] + with_cells
 
 
 def _weighted_effects(model: Model, term: Term) -> Frame:
-    labels = term.labels
-    weights = (
-        model.levels(term[0]) if term.order == 1 else model.tables["cells"].sum_by(labels, n=n)
-    )
-    joined = weights.join(effects_of(model, term), labels)
+    joined = margin_weights(model, term).join(effects_of(model, term), term.labels)
     return joined.assign(term=term.id).select("term", "n", "effect")
 
 
