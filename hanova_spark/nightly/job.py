@@ -86,7 +86,7 @@ class Job:
 def check_first_day(day: Table, read_holdout: Callable[[], Table], options: Options) -> None:
     """Refuse, before it is fitted, a first model to which no second day could be added."""
     roles = options.roles
-    if not roles.splitting_sources:
+    if roles.family.is_linear or not roles.splitting_sources:  # see mixed/slopes.py
         return
     first = read(day, options, None)
     if varies_within_cells(first.frame, first.length, roles):
