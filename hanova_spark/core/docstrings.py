@@ -84,8 +84,9 @@ _PASSAGES = {
         its total weight.""",
     "effects_arguments": """
         term : str, optional
-            One term, such as ``"city"`` or ``"city:cuisine"``. By default all are listed, and a
-            first column, ``term``, names them.
+            One term, such as ``"city"``, ``"city:cuisine"``, the chain ``"city:chain(year)"`` or the
+            random slope ``"age:city"``. By default all are listed, and a first column, ``term``,
+            names them.
         interval : float, optional
             Add ``lower`` and ``upper`` for an interval with this coverage, such as 0.9. The model
             must have been fitted with ``method="reml"``.
@@ -93,7 +94,9 @@ _PASSAGES = {
             Text to put before the name of each column that is not a factor.""",
     "effects_columns": """
         The factors, ``effect``, ``weight`` and, for the mixed model, ``std_error``. For rates
-        and counts, an effect is a log odds ratio or a log rate ratio.""",
+        and counts, an effect is a log odds ratio or a log rate ratio. A random slope's effect is
+        per unit of its covariate. It also has ``slope``, each level's whole slope, with
+        ``slope_std_error`` and, for an interval, ``slope_lower`` and ``slope_upper``.""",
     "explain_columns": """
         ``estimate_0`` is the grand mean, and ``estimate_k`` is the estimate after the terms of
         order k. The effect columns add to ``estimate_0`` to give the prediction. ``data_order``
