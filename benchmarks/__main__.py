@@ -24,6 +24,7 @@ NAMES = (
     "lopsided",
     "simulations",
     "comparisons",
+    "finding_order",
     "report",
 )
 
