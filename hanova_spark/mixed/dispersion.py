@@ -20,7 +20,7 @@ import numpy as np
 
 from hanova_spark.core.cells import CellTable, n, rows, ss, y
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Design, Expr, Operand, as_expr, clip, ln, stack
+from hanova_spark.core.expr import Design, Expr, Operand, clip, ln, stack
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.size_sums import size_sums
@@ -29,6 +29,7 @@ from hanova_spark.families.quadrature import logistic_drift
 
 MOST_STEPS = 12
 SETTLED = 0.01  # a step that changes the cells' variances by less than this share is the last
+FEW = 10.0  # a sum of the regression's weights, which is about half its degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -158,14 +159,26 @@ def _regressed(
     relative = stack([a, b, squares]) / foreseen
     weight = tells / (2 / abs(1 / shares - fresh) + last.phi / (size * family.variance(rate)))
     totals = [weight * relative.take([j]) * relative for j in range(3)]
-    *sums, told = cells.engine.run(totals=[*totals, as_expr(tells)])[1]
+    counts = stack([tells, weight, weight * squares / a])
+    *sums, (told, whole, ratios) = cells.engine.run(totals=[*totals, counts])[1]
     if not np.isfinite(sums).all():
         raise HanovaError(f"The cubes of the {family.weight_name} overflow. Rescale them.")
-    return _solved(np.array(sums), told[0], last, spec)
+    trust = _trust(whole, ratios / family.least_dispersion)
+    return _solved(np.array(sums), told, trust, last, spec)
+
+
+def _trust(weight: float, ratios: float) -> float:
+    """The share that is believed of a dispersion beyond the family's own.
+
+    A few repeated rows could otherwise set the noise of a whole table by chance. So their S must
+    exceed what the family expects by two standard errors. ``ratios`` sums weight · S / expected.
+    """
+    squared_z = max(ratios - weight, 0.0) ** 2 / (weight or 1.0)
+    return 1 - float(np.clip(2 - weight / FEW, 0, 1)) * 4 / max(squared_z, 4)
 
 
 def _solved(
-    products: np.ndarray, count: float, last: Dispersion, spec: ModelSpec
+    products: np.ndarray, count: float, trust: float, last: Dispersion, spec: ModelSpec
 ) -> tuple[Dispersion, float]:
     """From the weighted sums of products of a, b and S."""
     family = spec.family
@@ -182,7 +195,8 @@ def _solved(
     if phi < family.least_dispersion:
         phi = family.least_dispersion
         alpha = max(0.0, (bS - phi * ab) / bb) if alpha else 0.0
-    found = Dispersion(float(phi), float(min(alpha, family.most_alpha)))
+    phi -= (1 - trust) * (phi - family.least_dispersion)
+    found = Dispersion(float(phi), float(min(trust * alpha, family.most_alpha)))
     whole = np.array(astuple(found))
     move, size = (each @ products[:2, :2] @ each for each in (whole - astuple(last), whole))
     return found, float(abs(move / size) ** 0.5)
