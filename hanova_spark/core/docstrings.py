@@ -84,9 +84,9 @@ _PASSAGES = {
         its total weight.""",
     "effects_arguments": """
         term : str, optional
-            One term, such as ``"city"``, ``"city:cuisine"``, the chain ``"city:chain(year)"`` or the
-            random slope ``"age:city"``. By default all are listed, and a first column, ``term``,
-            names them.
+            One term, such as ``"city"``, ``"city:cuisine"``, the chain ``"city:chain(year)"``
+            or the random slope ``"age:city"``. By default all are listed, and a first column,
+            ``term``, names them.
         interval : float, optional
             Add ``lower`` and ``upper`` for an interval with this coverage, such as 0.9. The model
             must have been fitted with ``method="reml"``.

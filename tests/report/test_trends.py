@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from hanova_spark.frames.scope import scope
 from hanova_spark.model.questions.intervals import Interval
 from hanova_spark.model.questions.tabulation import tabulate
 from hanova_spark.report.document import build_report, page_of
@@ -81,6 +82,7 @@ def test_many_dates_are_thinned_and_a_missing_one_is_left_out(memory, monkeypatc
     assert "Ordered factors" in page_of(report)
 
 
+@scope()
 def test_the_same_report_from_spark(fitted, spark):
     from hanova_spark.frames.spark.frame import spark_table
     from hanova_spark.report.measures.slopes import rank_slopes

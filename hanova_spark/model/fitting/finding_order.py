@@ -25,6 +25,7 @@ from hanova_spark.model.summary.mixed import MixedSummary
 log = logging.getLogger(__name__)
 
 CLEAR, STRONG = 3.0, 5.0  # the z that --ordered auto needs, and that is worth a remark without it
+FEWEST_LEVELS = {CLEAR: 6, STRONG: 11}  # fewer cannot reach that z
 SHORTEST_CHAIN = 3
 LEVELS_ALLOWANCE = 2.0  # the levels' own sums overstate the variance where the order is real
 
@@ -45,7 +46,7 @@ def found_in(model: Model) -> list[str]:
         return _effects(model, term)
 
     terms = summary.options.spec.model_terms
-    return _showing(model, _candidates(model, MOST_LEVELS), terms, scores, CLEAR)
+    return _showing(model, _candidates(model, FEWEST_LEVELS[CLEAR], MOST_LEVELS), terms, scores, CLEAR)
 
 
 def remark_on_order(model: Model, levels: Frame) -> None:
@@ -54,7 +55,7 @@ def remark_on_order(model: Model, levels: Frame) -> None:
     if not (log.isEnabledFor(logging.INFO) and isinstance(levels, LocalFrame)):
         return
     tables = {**model.tables, "levels": levels}
-    factors = _candidates(Model(summary, tables), EXACT_COLUMNS)
+    factors = _candidates(Model(summary, tables), FEWEST_LEVELS[STRONG], EXACT_COLUMNS)
     is_local = isinstance(tables["cells"], LocalFrame)
     terms = [
         term
@@ -65,9 +66,10 @@ def remark_on_order(model: Model, levels: Frame) -> None:
     ]
     sizes = accumulate(map(summary.margin_count, terms))
     terms = [term for term, size in zip(terms, sizes, strict=True) if size <= EXACT_COLUMNS]
-    if ids := [term.id for term in terms if not summary.is_kept_with_cells(term)]:
-        effects = tables["effects"].select("term", "effect", *summary.options.factors.labels)
-        tables["effects"] = levels.fetch(effects.where(add_up([*map(column("term").equals, ids)])))
+    if stored := [term for term in terms if not summary.is_kept_with_cells(term)]:
+        effects = tables["effects"].select("term", "effect", *Term(sum(stored, ())).labels)
+        is_wanted = add_up([column("term").equals(term.id) for term in stored])
+        tables["effects"] = levels.fetch(effects.where(is_wanted))
     near = Model(summary, tables)
     if names := _showing(near, factors, terms, lambda term: _effects(near, term), STRONG):
         log.info(
@@ -78,13 +80,13 @@ def remark_on_order(model: Model, levels: Frame) -> None:
         )
 
 
-def _candidates(model: Model, most_levels: int) -> list[int]:
+def _candidates(model: Model, fewest: int, most: int) -> list[int]:
     """The factors that --ordered would accept."""
     summary = model.summary
     found = []
     for factor, name in enumerate(summary.options.factors.sorted):
         has_main_effect = Term([factor]) in summary.margins
-        if has_main_effect and SHORTEST_CHAIN <= summary.factor_levels[name] <= most_levels:
+        if has_main_effect and fewest <= summary.factor_levels[name] <= most:
             counts = with_values(model.levels(factor), label_column(factor)).totals(
                 given=1 - number.is_missing(),
                 numbers=abs(number.or_else(math.inf)) < math.inf,
