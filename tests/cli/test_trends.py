@@ -58,6 +58,7 @@ def test_mistakes(hanova, tmp_path, flags, words):
     assert words in log
 
 
+@pytest.mark.integration
 def test_nights_with_the_date_as_an_ordered_factor(hanova, memory, tmp_path):
     rows_of(7).to_parquet(tmp_path / "holdout.parquet")
     paths = {"batch": "{date}.parquet", "scores": "scores.csv", "work": "work", "model": "model"}

@@ -136,6 +136,7 @@ def test_scikit_learn_keeps_auto_and_the_model_what_was_found(common, tmp_path):
     assert_allclose(loaded.predict(X), regressor.predict(X))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("in_second", [False, True])
 def test_auto_resumes_in_either_of_its_fits(memory, tmp_path, monkeypatch, caplog, in_second):
     rows = waves()

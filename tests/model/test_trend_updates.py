@@ -9,7 +9,7 @@ from hanova_spark import HanovaError
 from hanova_spark.model.fitting.updating import Batch, update
 from hanova_spark.model.storage.store import ModelStore
 from tests.helpers import Runner, predict_here
-from tests.kriging import drawn_rows
+from tests.kriging import drawn_rows, kriging_of
 
 NAMES = ["a", "b", "a:b", "chain(b)", "a:chain(b)", "x:a", "z:b"]
 BOTH = {"ordered": "b", "slopes": "x:a,z:b", "tol": 1e-8}
@@ -44,19 +44,26 @@ def assert_alike(model, whole, rows, tol=1e-3):
     [
         (False, {}),
         (True, {}),
-        (True, {"offset": "o"}),
-        (True, {"frequency": "f"}),
-        (True, {"weight": None, "survey_weight": "w"}),
+        *(
+            pytest.param(True, options, marks=pytest.mark.integration)
+            for options in [
+                {"offset": "o"},
+                {"frequency": "f"},
+                {"weight": None, "survey_weight": "w"},
+            ]
+        ),
     ],
     ids=str,
 )
 def test_updates_equal_one_fit(memory, tmp_path, varies, options):
     days = batches(varies)
     model, rows = updated(memory, days, tmp_path, **BOTH | options), pd.concat(days)
-    assert_alike(model, memory.fit(rows, **BOTH | options), rows)
-    assert model.summary.rows == memory.fit(rows, **options).summary.rows
+    whole = memory.fit(rows, **BOTH | options)
+    assert_alike(model, whole, rows)
+    assert model.summary.rows == whole.summary.rows
 
 
+@pytest.mark.integration
 def test_a_covariate_may_begin_to_vary_within_cells(memory, tmp_path):
     first, second, _ = batches(varies=False)
     days = [first, second.assign(x=second.x + 1)]
@@ -64,6 +71,7 @@ def test_a_covariate_may_begin_to_vary_within_cells(memory, tmp_path):
     assert_alike(updated(memory, days, tmp_path, **BOTH), memory.fit(rows, **BOTH), rows)
 
 
+@pytest.mark.integration
 def test_counts(memory, tmp_path):
     rng = np.random.default_rng(0)
     days = [day.assign(y=rng.poisson(np.exp(day.y / 4))) for day in batches(varies=False)]
@@ -73,8 +81,6 @@ def test_counts(memory, tmp_path):
 
 def test_faded_rows_count_as_their_weights_say(memory, tmp_path):
     """At the variances that it found, the model is the best predictor from down-weighted rows."""
-    from tests.kriging import kriging_of
-
     days = batches()
     model = updated(memory, days, tmp_path, **BOTH, half_life=2)
     rows = pd.concat([day.assign(w=day.w * 0.5 ** ((2 - i) / 2)) for i, day in enumerate(days)])

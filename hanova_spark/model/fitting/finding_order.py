@@ -46,7 +46,9 @@ def found_in(model: Model) -> list[str]:
         return _effects(model, term)
 
     terms = summary.options.spec.model_terms
-    return _showing(model, _candidates(model, FEWEST_LEVELS[CLEAR], MOST_LEVELS), terms, scores, CLEAR)
+    return _showing(
+        model, _candidates(model, FEWEST_LEVELS[CLEAR], MOST_LEVELS), terms, scores, CLEAR
+    )
 
 
 def remark_on_order(model: Model, levels: Frame) -> None:

@@ -12,11 +12,12 @@ from hanova_spark.core.errors import HanovaError, suggest
 from hanova_spark.core.expr import Expr, column
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
-from hanova_spark.core.terms import Chain, Slope, Term, TermCopy, label_column, named_terms
+from hanova_spark.core.terms import Chain, Slope, Term, TermCopy, named_terms
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.mixed.record import allowance_column
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import intervals, lookup, random_slopes, standard_errors
+from hanova_spark.model.questions.positions import position_column, with_positions
 from hanova_spark.model.questions.standard_errors import ErrorVariance
 from hanova_spark.model.summary.common import Summary
 
@@ -71,18 +72,8 @@ def _keyed(model: Model, term: Term, rows: Frame) -> Frame:
     """A chain is listed in its order, and any other term from its highest effect down."""
     if not isinstance(term, Chain):
         return rows.assign(sort_key=0 - column("effect"))
-    label = label_column(term.along)
-    places = positions(model, term.along).assign(sort_key=column("position"))
-    rows = rows.join(places.select(label, "sort_key"), [label])
-    return rows.assign(sort_key=column("sort_key").or_else(2.0))
-
-
-def positions(model: Model, factor: int) -> Frame:
-    """The label and ``position`` of each level of an ordered factor that has one."""
-    levels = model.tables["levels"].where(column("term").equals(Term([factor]).id))
-    return levels.where(1 - column("position").is_missing()).select(
-        label_column(factor), "position"
-    )
+    rows = with_positions(model, rows, term.along, are_seen=True)
+    return rows.assign(sort_key=abs(column(position_column(term.along))))  # a missing label last
 
 
 def own_slopes(model: Model, term: Slope, interval: intervals.Interval | None) -> Frame:

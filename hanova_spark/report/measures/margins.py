@@ -17,7 +17,6 @@ from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import MAX_GRID_ROWS, Term, label_column
 from hanova_spark.frames.local.frame import LocalFrame
 from hanova_spark.model.fitted import Model
-from hanova_spark.model.questions.effects import positions
 from hanova_spark.model.questions.group_means import Question
 from hanova_spark.model.questions.intervals import Interval, warn_of_zero_variances
 from hanova_spark.model.questions.populations import cells_as_rows, mix_of, sampled
@@ -123,7 +122,8 @@ def _ordered_curve(model: Model, factor: int) -> list[Level]:
     """With intervals. Of many levels, it takes the first, the last and others at even steps."""
     summary = model.summary
     name, key = summary.options.factors.sorted[factor], label_column(factor)
-    places = positions(model, factor)
+    places = model.tables["levels"].where(column("term").equals(Term([factor]).id))
+    places = places.where(1 - column("position").is_missing()).select(key, "position")
     steps = places.totals(count=1.0)["count"] - 1
     if steps >= MOST_IN_CURVE:
         # These are the levels nearest to equally spaced marks.
