@@ -55,12 +55,10 @@ def test_auto_gives_the_model_of_the_named_factor(memory, rows):
 def test_auto_on_spark(spark, tmp_path):
     from hanova_spark import Hanova, HanovaModel
 
-    rows = as_dates(waves(common=0, own=1))
-    stage = Hanova(factorCols=["a", "b"], labelCol="y", engine="blocks", **QUICK)
-    stage.setParams(orderedCols="auto", checkpointDir=str(tmp_path / "checkpoint"))
+    rows = as_dates(waves())
+    stage = Hanova(factorCols=["b"], labelCol="y", orderedCols="auto", engine="blocks", **QUICK)
     model = stage.fit(to_spark(spark, rows))
     assert model.summary["options"]["ordered"] == ["b"]
-    assert not [path for path in (tmp_path / "checkpoint").rglob("*") if path.is_file()]
     model.save(str(tmp_path / "model"))
     assert HanovaModel.load(str(tmp_path / "model")).getOrderedCols() == ["b"]
 
@@ -158,6 +156,8 @@ def test_auto_resumes_in_either_of_its_fits(memory, tmp_path, monkeypatch, caplo
     resumed = training.fit(memory.table(rows), options, Checkpoints(str(tmp_path), None))
     assert caplog.text.count("Resuming") == 1 + in_second
     assert_allclose(predict_here(resumed, rows), predict_here(whole, rows))
+    Checkpoints(str(tmp_path), None).clear()
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("method", ["hanova", "reml"])

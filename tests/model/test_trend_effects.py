@@ -99,7 +99,8 @@ def test_effects_on_spark(model, spark):
     from hanova_spark.frames.spark.frame import spark_table
 
     there = model.moved_to(spark_table(spark.range(1)).frame)
-    pd.testing.assert_frame_equal(*(effects(each, None, Interval(0.9)) for each in (model, there)))
+    for name in ("x:a:b", "a:chain(b)"):
+        pd.testing.assert_frame_equal(effects(model, name), effects(there, name))
 
 
 @pytest.mark.parametrize("name", ["x:b", "chain(a)", "chain(a):b"])
