@@ -58,14 +58,15 @@ class DenseInverse:
 
     def _call(self, function: Any, columns: Floats) -> Floats:
         if self._factor is None:
-            self._fitted = fitted = np.flatnonzero(columns[:, 0])
             self._grams = self.engine.gram(self.Z, self.weights.take([0]), self.weights)[0]
             if self.Z.chains:
                 self._L = L = self.engine.correlation_root(self.Z)
                 self._grams = [sparse.csr_array(L.T @ (L.T @ G.toarray()).T) for G in self._grams]
+            diagonal = columns[:, 0] * (self._grams[0].diagonal() + columns[:, 1])
+            self._fitted = fitted = np.flatnonzero(diagonal)  # none, if nothing varies
             matrix = self._grams[0][fitted][:, fitted].toarray()
             # Rounding would swallow a ridge that is smaller than this.
-            np.fill_diagonal(matrix, (matrix.diagonal() + columns[fitted, 1]) * (1 + 1e-13))
+            np.fill_diagonal(matrix, diagonal[fitted] * (1 + 1e-13))
             self._factor = linalg.cholesky(matrix, lower=True, overwrite_a=True)
         return function(columns[:, 2:])
 
