@@ -25,6 +25,7 @@ NAMES = (
     "lopsided",
     "simulations",
     "comparisons",
+    "finding_order",
     "report",
 )
 
