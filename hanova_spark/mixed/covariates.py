@@ -90,7 +90,8 @@ class Covariates:
             ]
             S = np.reshape(model.solver.engine.run(totals=totals)[1], (2, *mix.shape)).sum(axis=0)
             S += self.scaled_within / max(model.variances.noise, LEAST_NOISE)
-            root = _inverse_root(S[1:, 1:])
+            # A response that never varies has no weights, and so no slopes.
+            root = _inverse_root(S[1:, 1:]) if S.any() else S[1:, 1:]
             mix[1:] = np.column_stack([-root @ (root.T @ S[1:, 0]), root])
         return Estimates(data, solved, mix, abs(np.diag(mix.T @ self.scaled_within @ mix)))
 

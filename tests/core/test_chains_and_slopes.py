@@ -69,6 +69,12 @@ def test_a_missing_label_has_no_neighbours(memory):
     assert_cells_are_kriged(memory.fit(rows, **options), rows, 1e-6)
 
 
+@pytest.mark.parametrize("varies", [True, False])
+def test_a_constant_response_is_predicted(memory, varies):
+    rows, options = case("two slopes", varies=varies)
+    assert_allclose(memory.predict(memory.fit(rows.assign(y=3.0), **options), rows), 3)
+
+
 @pytest.mark.parametrize("block_cells", [10_000, 40], ids=["whole levels", "split levels"])
 @pytest.mark.parametrize("slopes", ["x:a", "x:c"])
 def test_an_eliminations_traces_are_near_those_of_dense_algebra(
