@@ -8,6 +8,7 @@ other factors. The correlation is exp(−distance / REACH). A missing label has 
 from __future__ import annotations
 
 import math
+import re
 
 import numpy as np
 
@@ -31,12 +32,14 @@ def order_of(rows: Frame, label: str, name: str) -> Order:
     numbers, dates = (table[kind].to_numpy() for kind in ("number", "days"))
     is_number, is_date = np.isfinite(numbers), np.isfinite(dates)
     if len(others := sorted(labels[np.isinf(numbers) & ~is_date])):
+        cure = "Replace each with a number that gives its place, or with a blank if it has none."
+        if re.match(r"\d+[-/.]\d+[-/.]\d+$", others[0]):
+            cure = "Write the dates in that way, or have a command read them with --date-order."
         raise HanovaError(
             f"The ordered factor {name!r} must hold numbers, or dates such as 2025-03-31 or "
             f"2025-03, but {len(others):,} of its {len(labels):,} levels "
-            f"{'does' if len(others) == 1 else 'do'} not, such as {others[0]!r}. Replace each "
-            "with a number that gives its place, or with a blank if it has none. Or take the "
-            "factor out of --ordered."
+            f"{'does' if len(others) == 1 else 'do'} not, such as {others[0]!r}. {cure} Or take "
+            "the factor out of --ordered."
         )
     if is_number.any() and is_date.any():
         raise HanovaError(
