@@ -4,5 +4,8 @@ from hanova_spark.families.binomial import Binomial
 from hanova_spark.families.family import Family
 from hanova_spark.families.gaussian import Gaussian
 from hanova_spark.families.poisson import Poisson
+from hanova_spark.families.tweedie import Gamma, Tweedie
 
-FAMILIES: dict[str, Family] = {each.name: each for each in (Gaussian(), Binomial(), Poisson())}
+FAMILIES: dict[str, Family] = {
+    each.name: each for each in (Gaussian(), Binomial(), Poisson(), Gamma(), Tweedie())
+}

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Expr, Floats, as_expr, clip, outside
+from hanova_spark.core.expr import Expr, Floats, as_expr, clip, exp, ln, outside
 from hanova_spark.families.quadrature import normal_rule
 
 MOST_LINK_OFFSET = 100  # more is a count or a rate that lacks its logarithm
@@ -38,12 +38,15 @@ class Family(ABC):
 
     name: ClassVar[str]
     most_variance: float = 0.0  # of the links over which it averages; a large one takes more nodes
+    power: float = 1.0  # p, where the variance goes as μᵖ for a small mean
 
     # The link and the variance.
 
     is_linear: ClassVar[bool] = False  # η is the mean, and the variance is constant: no IRLS
     is_canonical: ClassVar[bool] = False  # g′ equals the variance
     most: ClassVar[float] = math.inf  # the highest possible mean
+    is_amount: ClassVar[bool] = False  # the response has a unit, and does not count events
+    takes_power: ClassVar[bool] = False  # from --tweedie-power
 
     @abstractmethod
     def link(self, mean: Expr) -> Expr:
@@ -64,10 +67,21 @@ class Family(ABC):
     def up_to(self, variance: float) -> Self:
         return replace(self, most_variance=variance)
 
+    def with_power(self, power: float | None) -> Self:
+        return replace(self, power=power) if power and self.takes_power else self
+
     def averaged(self, link: Expr, variance: Expr) -> tuple[Expr, Expr]:
         """E g(η) and E g′(η) for a normal η."""
         mean, weights = self.at_nodes(link, variance)
         return mean @ weights, self.derivative(mean) @ weights
+
+    def averaged_variance(self, mean: Expr, derivative: Expr, variance: Expr) -> Expr:
+        """E V over that η, as a multiple of V at the mean. It takes the results of ``averaged``."""
+        return derivative / self.derivative(mean)
+
+    def curvature(self, y: Expr, mean: Expr) -> Expr:
+        """The observed information about η over the expected, which a canonical link makes 1."""
+        return as_expr(1.0)
 
     def at_nodes(self, link: Expr, variance: Expr) -> tuple[Expr, Floats]:
         """g(η) at each node of the quadrature, and a column of the nodes' weights."""
@@ -84,12 +98,6 @@ class Family(ABC):
         if self.is_canonical:
             return gradient
         return gradient * self.derivative(mean) / self.variance(mean)
-
-    def gradient(self, working_weight: Expr, mean: Expr) -> Expr:
-        """The inverse of ``working_weight``."""
-        if self.is_canonical:
-            return working_weight
-        return working_weight * self.variance(mean) / self.derivative(mean)
 
     # The dispersion: see mixed/dispersion.py.
 
@@ -159,8 +167,10 @@ class Family(ABC):
 
     def check_mean(self, mean: float) -> None:
         if not 0 < mean < self.most:
-            found = "no event at all" if mean <= 0 else "a success in every trial"
-            raise HanovaError(f"The response has {found}, so no rate can be estimated. Add data.")
+            raise HanovaError(
+                f"The response has {self.extreme(mean)}, so no {self.noun} can be estimated. "
+                "Add data."
+            )
 
     # How a prediction is judged.
 
@@ -186,3 +196,44 @@ class Family(ABC):
     mean_name: ClassVar[str] = "Mean"
     overall_name: ClassVar[str] = "Grand mean"
     data_measure: ClassVar[str] = "weight"  # or "rows", where a weight has a unit of its own
+    noun: ClassVar[str] = "rate"  # what a prediction is
+    event: ClassVar[str] = "event"  # what a response above 0 shows
+    decided: ClassVar[str] = "whether there is an event"  # by a term with a huge variance
+
+    @property
+    def title(self) -> str:
+        return f"{self.name} of power {self.power:g}" if self.takes_power else self.name
+
+    def extreme(self, mean: float) -> str:
+        """What rows have whose mean is at an end of its range."""
+        return f"no {self.event} at all" if mean <= 0 else "a success in every trial"
+
+
+class LogLink(Family):
+    """A total over an exposure, whose mean for one unit is exp(η)."""
+
+    size_option = "exposure"
+    weight_name = "exposure"
+    data_measure = "rows"
+    total_name: ClassVar[str] = "a count"
+
+    def link(self, mean: Expr) -> Expr:
+        return ln(mean)
+
+    def inverse(self, link: Expr) -> Expr:
+        return exp(link)
+
+    def derivative(self, mean: Expr) -> Expr:
+        return mean
+
+    def averaged(self, link: Expr, variance: Expr) -> tuple[Expr, Expr]:
+        mean = exp(link + variance / 2)
+        return mean, mean
+
+    def faults(self, response: Column, size: Column | None, is_weighted: bool) -> list[Fault]:
+        faults = super().faults(response, size, is_weighted)
+        if size is not None:
+            why = f"since {self.total_name} needs an exposure"
+            rule = f"above 0 where {response.name!r} is above 0, {why}"
+            faults.append(Fault(size.name, rule, (response.values > 0) * size.values.equals(0)))
+        return faults

@@ -42,7 +42,8 @@ class Gaussian(Family):
     def check_options(self, given: Mapping[str, Any]) -> None:
         if given["dispersion"] is not None:
             raise HanovaError(
-                "--dispersion is for rates and counts. Give --family, or else --noise-variance."
+                "--dispersion is for rates, counts and amounts. Give --family, or else "
+                "--noise-variance."
             )
 
     def faults(self, response: Column, size: Column | None, is_weighted: bool) -> list[Fault]:
