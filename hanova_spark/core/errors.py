@@ -13,7 +13,7 @@ _ARGUMENTS: ContextVar[Mapping[str, str] | None] = ContextVar("arguments", defau
 # A flag and perhaps its value. One that follows a quote or a slash is part of the user's own text.
 _FLAG = re.compile(
     r"(?<![\w'\"/-])(--[a-z]+(?:-[a-z]+)*)"
-    r"(?: (reml|hanova|binomial|poisson|memory|sql|a,b,c|\d+(?:\.\d+)?)\b)?"
+    r"(?: (reml|hanova|binomial|poisson|gamma|tweedie|memory|sql|a,b,c|\d+(?:\.\d+)?)\b)?"
 )
 
 

@@ -102,6 +102,7 @@ class HanovaEncoder(TransformerMixin, HanovaEstimator):
         frequency: str | None = DEFAULT.frequency,
         output_name: str = OUTPUT_NAME.default,
         family: str | None = None,
+        tweedie_power: float | None = DEFAULT.tweedie_power,
         dispersion: float | None = DEFAULT.dispersion,
         fixed: Sequence[str] | None = DEFAULT.fixed,
         survey_weight: str | None = DEFAULT.survey_weight,

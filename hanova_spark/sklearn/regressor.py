@@ -96,6 +96,7 @@ class HanovaRegressor(SummaryAboveDiagram, RegressorMixin, Updates):
         draws: int | None = DEFAULT.draws,
         frequency: str | None = DEFAULT.frequency,
         family: str = DEFAULT.family,
+        tweedie_power: float | None = DEFAULT.tweedie_power,
         dispersion: float | None = DEFAULT.dispersion,
         trials: str | None = DEFAULT.trials,
         exposure: str | None = DEFAULT.exposure,

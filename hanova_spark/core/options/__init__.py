@@ -37,8 +37,8 @@ INTERVAL_FOR = Option(
     "mean",
     parsers.one_of("mean", "observation"),
     "mean|observation",
-    "whether the interval is for the mean or for the response of one new row, which for rates and "
-    "counts is the count in the row's trials or exposure",
+    "whether the interval is for the mean or for the response of one new row, which for rates, "
+    "counts and amounts is the total in the row's trials or exposure",
 )
 
 
@@ -60,7 +60,7 @@ class Options:
             options = declared(group).items()
             return {each.field: values[name] for name, each in options if name in values}
 
-        roles = Roles(**of(Roles), family=families()[values.get("family", ModelSpec.family_name)])
+        roles = Roles(**of(Roles), family=ModelSpec(**of(ModelSpec)).family)
         known = (roles.unit is not None, roles.covariates or (), roles.offset is not None)
         sizes = (roles.has_sizes, roles.size is not None)
         weights = (roles.has_survey_weights, roles.std_error is not None)
@@ -102,6 +102,8 @@ class Options:
             if given[name] is not None and spec.family.size_option != name:
                 suited = [each.name for each in families().values() if each.size_option == name]
                 raise HanovaError(f"{flag(name)} needs --family {' or '.join(suited)}.")
+        if spec.tweedie_power is not None and not spec.family.takes_power:
+            raise HanovaError("--tweedie-power needs --family tweedie.")
         spec.family.check_options(given)
         if roles.unit is not None and not spec.is_sum_of_effects:
             terms = ",".join([*map(roles.factors.term_name, spec.model_terms), roles.unit])

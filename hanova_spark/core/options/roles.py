@@ -89,7 +89,8 @@ class Roles:
         None,
         parsers.name,
         "COLUMN",
-        "with --family poisson, the column with the time or size over which each row was counted",
+        "with --family poisson or tweedie, the column with the time or size behind each row's "
+        "total; with gamma, the number of claims or items that each row adds up",
     )
     covariates: tuple[str, ...] | None = option(
         None,
@@ -103,7 +104,7 @@ class Roles:
         parsers.name,
         "COLUMN",
         "the column with a known part of each row's value, such as another model's prediction; "
-        "for rates and counts it is a log odds or a log rate",
+        "for rates, counts and amounts it is a log odds or a logarithm",
     )
 
     family: Family = field(kw_only=True)  # the model's, which says what rows are valid

@@ -39,17 +39,29 @@ class ModelSpec:
     family_name: str = option(
         "gaussian",
         lambda name: parsers.one_of(*families())(name),
-        "gaussian|binomial|poisson",
-        "what the response is: gaussian for a measurement, binomial for successes in trials, and "
-        "poisson for a count; the last two imply --method reml",
+        "gaussian|binomial|poisson|gamma|tweedie",
+        "what the response is: gaussian for a measurement, binomial for successes in trials, "
+        "poisson for a count, gamma for an amount above 0, and tweedie for an amount that is often "
+        "0; all but the first imply --method reml",
         name="family",
+    )
+    tweedie_power: float | None = option(
+        None,
+        parsers.number(
+            "a number above 1 and below 2; for 1 give --family poisson, and for 2 --family gamma",
+            lambda power: 1 < power < 2,
+        ),
+        "P",
+        "with --family tweedie, the power of the mean to which a row's variance is proportional, "
+        "between 1 and 2 (default: 1.5)",
     )
     dispersion: float | None = option(
         None,
         parsers.positive,
         "PHI",
-        "for rates and counts, how many times more the rows of a cell vary than the family says "
-        "(default: estimated, with a second part that grows with a row's size)",
+        "for rates, counts and amounts, how many times more the rows of a cell vary than the "
+        "family says (default: estimated, and for rates and counts with a second part that grows "
+        "with a row's size)",
     )
     noise_variance: float | None = option(
         None,
@@ -143,7 +155,7 @@ class ModelSpec:
 
     @property
     def family(self) -> Family:
-        return families()[self.family_name]
+        return families()[self.family_name].with_power(self.tweedie_power)
 
     @cached_property
     def model_terms(self) -> list[Term]:
