@@ -18,9 +18,8 @@ from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import lookup
 from hanova_spark.model.questions.intervals import Interval, observation_variance
 from hanova_spark.model.questions.level_noise import LevelNoise
-from hanova_spark.model.questions.new_counts import NewCount
 from hanova_spark.model.questions.predictor import Predictor
-from hanova_spark.model.questions.standard_errors import ErrorVariance, require_draws
+from hanova_spark.model.questions.standard_errors import ErrorVariance
 from hanova_spark.model.questions.weighted_means import Errors, fitted, means_of_rows, share
 
 estimate, seen, known, others = map(column, ("estimate", "seen", "known", "others"))
@@ -81,8 +80,8 @@ def _of_new_members(
         error = ErrorVariance.stored().plus(column("noise") / share**2)
         return predictor.bounds_of_means(means.assign(**error.columns), interval)
     # The members are separate rows of size 1, as a weight makes them.
-    count = NewCount(predictor.family, require_draws(model), share, as_expr(1.0), estimate)
-    return predictor.bounds_of_counts(predictor.on_link_scale(means), count, interval)
+    means = predictor.on_link_scale(means)
+    return predictor.bounds_of_totals(means, share, as_expr(1.0), estimate, interval)
 
 
 def _with_seen_part(model: Model, rows: Frame) -> Frame:

@@ -18,6 +18,7 @@ from hanova_spark.families.family import Family
 from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions import intervals, lookup
 from hanova_spark.model.questions.intervals import COLUMNS, Interval
+from hanova_spark.model.questions.new_amounts import NewAmount
 from hanova_spark.model.questions.new_counts import NewCount
 from hanova_spark.model.questions.standard_errors import (
     ErrorVariance,
@@ -83,13 +84,14 @@ class Predictor:
             noise = intervals.observation_variance(model, weight, knows_unit)
             rows = rows.assign(**ErrorVariance.stored().plus(noise).columns)
             return rows, interval.bounds(model, prediction.link)
-        count = NewCount(self.family, require_draws(model), weight, size, prediction.mean)
-        return self.bounds_of_counts(rows, count, interval)
+        return self.bounds_of_totals(rows, weight, size, prediction.mean, interval)
 
-    def bounds_of_counts(
-        self, rows: Frame, count: NewCount, interval: Interval
+    def bounds_of_totals(
+        self, rows: Frame, weight: Expr, size: Expr, mean: Expr, interval: Interval
     ) -> tuple[Frame, dict[str, Expr]]:
         """For a frame with each ``link``, its ``derivative`` and its ``ErrorVariance``."""
+        kind = NewAmount if self.family.is_amount else NewCount
+        count = kind(self.family, require_draws(self.model), weight, size, mean)
         of_link, _, reach = interval.bounds(self.model, as_expr(0.0)).values()
         std_error = count.std_error(column("derivative") * of_link)
         rows, ends = count.bounds(rows, column("link"), reach, interval.normal_quantile)
@@ -123,10 +125,10 @@ class Predictor:
         if self.family.is_linear:
             return cells.assign(gradient=n)
         record = require_draws(self.model)
-        if record.split_cells and not record.overdispersion:
+        if record.split_cells and self.family.is_canonical and not record.overdispersion:
             # Only the precision still tells how the rates of the cell's rows differed.
-            gradient = self.family.gradient(column("precision"), column("estimate"))
-            return cells.assign(gradient=gradient * n / in_fit(n, self.model.summary.options.spec))
+            spec = self.model.summary.options.spec
+            return cells.assign(gradient=column("precision") * n / in_fit(n, spec))
         return self.with_cell_links(cells).assign(gradient=n * column("derivative"))
 
     def with_cell_links(self, cells: Frame) -> Frame:
