@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -41,9 +41,10 @@ SATURATED = 30.0  # this far from the centre, a mean is all but 0 or 1
 DISPERSION_STEPS = 40  # for split cells, whose φ and α could otherwise change places for ever
 LEAST_SLOPE = 1e-12  # of that at the overall rate, which keeps the working response finite
 SEPARATION = (
-    "That happens when a few rows hold most events, or the factors and covariates all but decide "
-    "which rows have one. Look for an outlier, a covariate with extreme values, and frequencies or "
-    "weights that overstate the rows. Or fit fewer terms, with --max-order or --terms."
+    "That happens when a few rows hold most of the total, or the factors and covariates all but "
+    "decide which rows are above 0. Look for an outlier, a covariate with extreme values, and "
+    "frequencies or weights that overstate the rows. Or fit fewer terms, with --max-order or "
+    "--terms."
 )
 UNBOUNDED = f"The estimates grow without bound. {SEPARATION}"
 
@@ -126,7 +127,7 @@ class Linearised:
     family: Family  # ready for the variances in hand
     terms: RandomTerms
     dispersion: Dispersion
-    dispersion_steps: int  # that may yet be taken
+    dispersion_steps: float  # that may yet be taken
     m: Expr
     variance: Expr  # s²
     move: Expr  # that the last round asked of m
@@ -138,21 +139,28 @@ class Linearised:
     is_final: bool = False
 
     @classmethod
-    def of(cls, cells: CellTable, spec: ModelSpec, terms: RandomTerms) -> Linearised:
+    def of(cls, cells: CellTable, spec: ModelSpec, terms: RandomTerms) -> Self:
         """Start at each cell's own rate, with about one event's worth of the overall rate added."""
         family = spec.family
         family.check_mean(cells.mean)
-        known = known_dispersion(cells, spec)
-        dispersion = known or Dispersion()
-        if known is None and not terms.splits_cells:
-            dispersion = dispersion_of_cells(cells, spec)
-        steps = DISPERSION_STEPS if known is None and terms.splits_cells else 0
+        dispersion, steps = cls._first_dispersion(cells, spec, terms)
         overall = as_expr(cells.mean)
         added = dispersion.phi / family.working_weight(family.derivative(overall), overall)
         (m,), _ = cells.engine.run(keep=[family.link((n * y + added * overall) / (n + added))])
         zero = as_expr(0.0)
         table = cls(cells, spec, family, terms, dispersion, steps, m, zero, zero, zero, zero)
         return table._remade()
+
+    @classmethod
+    def _first_dispersion(
+        cls, cells: CellTable, spec: ModelSpec, terms: RandomTerms
+    ) -> tuple[Dispersion, float]:
+        """With the number of steps that may improve it."""
+        if known := known_dispersion(cells, spec):
+            return known, 0
+        if terms.splits_cells:
+            return Dispersion(), DISPERSION_STEPS
+        return dispersion_of_cells(cells, spec), 0
 
     @property
     def centre(self) -> Expr:
@@ -248,19 +256,23 @@ class Linearised:
             return as_expr(0.0)
         return self.spec.family.unfold_offset(n, y, offset)[2]
 
-    def _remade(self) -> Linearised:
+    def _next_dispersion(self) -> Dispersion:
+        fitted, _ = self.family.averaged(self._unsaturated, self.variance)  # and so above 0
+        return dispersion_of_parts(self.cells, self.terms.Z, self.spec, self.dispersion, fitted)
+
+    def _working(self, dispersion: Dispersion) -> tuple[Expr, Expr]:
+        """The working weight, and how far the working response is from m."""
         family = self.family
-        dispersion = self.dispersion
-        if self.dispersion_steps:
-            fitted, _ = family.averaged(self._unsaturated, self.variance)  # and so above 0
-            Z = self.terms.Z
-            dispersion = dispersion_of_parts(self.cells, Z, self.spec, dispersion, fitted)
         p, slope, share = dispersion.averaged(self.spec, family, self.m, self.variance)
         least = LEAST_SLOPE * family.derivative(as_expr(self.cells.mean))
         # A row's hold on a covariate's slope is its weight times the square of its value.
         slope = slope + (least / self._depth**2 if self.spec.covariate_columns else least)
-        response = self.m + (y - p) / slope - self._offset - self.centre
-        weight = share * family.working_weight(n * slope, p)
+        return share * family.working_weight(n * slope, p), (y - p) / slope
+
+    def _remade(self) -> Self:
+        dispersion = self._next_dispersion() if self.dispersion_steps else self.dispersion
+        weight, residual = self._working(dispersion)
+        response = self.m + residual - self._offset - self.centre
         state = [self.m, self.variance, self.move, weight, response]
         kept, (size,) = self.cells.engine.run(keep=state, totals=[weight + abs(response)])
         if not np.isfinite(size).all():
