@@ -19,6 +19,7 @@ from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine, Plan
 from hanova_spark.core.terms import GRAND_MEAN, Term
 from hanova_spark.mixed.allowance import Allowances, find_allowances, uncertain_variances
+from hanova_spark.mixed.amounts import AmountTable
 from hanova_spark.mixed.components import Components, components_on_link_scale, find_components
 from hanova_spark.mixed.covariates import Covariates, Estimates, find_covariates
 from hanova_spark.mixed.henderson import Henderson, IllConditioned, Solver
@@ -118,8 +119,10 @@ class MixedMethod:
             components = find_components(cells, terms, spec, self.spread)
             table = GaussianTable.of(cells, components.scale)
         else:
-            table = Linearised.of(cells, spec, terms)
+            table = (AmountTable if spec.family.is_amount else Linearised).of(cells, spec, terms)
             components = components_on_link_scale(cells, terms, spec, table.dispersion.phi)
+        if isinstance(table, AmountTable):
+            components = table.told_from_noise(components)
         covariates = find_covariates(cells, spec, components, self.spread)
         solver = Solver.suited_to(cells, terms, self.solving.max_iter)
         size = cells.count + sum(cells.engine.margin_counts(terms.Z))
@@ -144,6 +147,9 @@ class MixedMethod:
         found = search.run(problem.table, self._start(problem), simulates)
         model = Henderson(solver, found.table.n, found.variances)
         estimates = covariates.solve(model, found.table.y, found.estimates, self.solving.tol**0.5)
+        if isinstance(found.table, AmountTable):
+            estimates, notes = found.table.balanced(model, covariates, estimates, self.solving.tol)
+            found = replace(found, notes=[*found.notes, *notes])
         uncentred = problem.unit * estimates.effects + found.table.centre
         _, (intercept,) = solver.engine.run(totals=[solver.Z.in_term(GRAND_MEAN) * uncentred])
         return Optimum(found, model, estimates, float(intercept[0]))
