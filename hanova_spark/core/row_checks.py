@@ -73,7 +73,7 @@ def require_std_errors(table: Table, roles: Roles) -> str | None:
 
 def logarithm_cure(family: Family) -> str:
     """For an offset that is not on the scale of the link."""
-    if family.absorbs_offset:
+    if family.size_option == "exposure":
         return "for an exposure, give its logarithm, or fit it with --exposure in place of --offset"
     return f"for a rate, give its {family.scale}"
 
@@ -126,11 +126,12 @@ def _faults(roles: Roles) -> list[Fault]:
 def tallies(roles: Roles) -> dict[str, Expr]:
     """What to sum over all rows for ``check_rows``."""
     copies = _copies(roles)
+    are_counts = roles.exposure and not roles.family.is_amount
     return {
         "everything": copies,
         "answered": copies * _answered(roles),
         "used": copies * is_used(roles),
-        **({"fractional": copies * is_fractional(y)} if roles.exposure else {}),
+        **({"fractional": copies * is_fractional(y)} if are_counts else {}),
         **fault_tallies(_faults(roles)),
     }
 
@@ -178,7 +179,8 @@ def check_rows(totals: Mapping[str, float], roles: Roles, table: Table, rows: Fr
         left_out = counted(everything - answered, "row")
         log.warning("Left out %s with no value in column %r.", left_out, roles.response)
     if roles.size is not None and answered > used:
-        log.warning("Left out %s with %s and no events.", counted(answered - used, "row"), nothing)
+        left_out = counted(answered - used, "row")
+        log.warning("Left out %s with %s and no %ss.", left_out, nothing, roles.family.event)
     if fractional := totals.get("fractional"):
         doubt = "The column %r is not a whole number in %s. If it holds rates and not counts, "
         doubt += spelled("give the exposure with --weight in place of --exposure.")

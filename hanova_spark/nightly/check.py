@@ -201,8 +201,8 @@ class _Day:
         found = f"{whole['observed']:.4g}, where the model expected {whole['expected']:.4g}"
         found += f" (z = {whole['z']:.1f})"
         if not family.is_linear and whole["observed"] in (0, family.most):
-            what = "a success in every trial" if whole["observed"] else "no event at all"
-            yield "max_z", f"{self._response} has {what}: its rate is {found}."
+            what = family.extreme(whole["observed"])
+            yield "max_z", f"{self._response} has {what}: its {family.noun} is {found}."
             return
         # After a lasting change, the model takes long to follow. The latest days show it.
         latest = median(self.history.of("shift")[-LEAST_DAYS:] or [0.0])

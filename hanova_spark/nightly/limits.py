@@ -33,8 +33,8 @@ class Limits:
         1.8,
         _ratio,
         "R",
-        "for rates and counts, the factor by which a day's odds or rate may be higher or lower "
-        "than expected",
+        "for rates, counts and amounts, the factor by which a day's odds, rate or mean amount may "
+        "be higher or lower than expected",
     )
     max_spread_ratio: float = option(
         5.0,

@@ -50,10 +50,11 @@ def sums(roles: Roles) -> dict[str, Expr]:
 def doubts(roles: Roles, evidence: Evidence) -> list[str]:
     if "offsets" not in evidence.totals or not _lacks_logarithm(roles, evidence):
         return []
+    family = roles.family
     return [
-        f"The offset {roles.offset!r} must be a {roles.family.scale}, but the events in "
+        f"The offset {roles.offset!r} must be a {family.scale}, but the {family.event}s in "
         f"{roles.response!r} do not follow it as one, and it is never negative. It "
-        f"probably lacks its logarithm: {logarithm_cure(roles.family)}."
+        f"probably lacks its logarithm: {logarithm_cure(family)}."
     ]
 
 
@@ -70,9 +71,11 @@ def _lacks_logarithm(roles: Roles, evidence: Evidence) -> bool:
     if gap > ABSURD_GAP:
         return overall > 0
     # A proportion levels off, so it is flatter than the exponential of a true log odds too.
-    if not roles.family.absorbs_offset and totals["offsets_above_one"]:
+    if roles.family.most < math.inf and totals["offsets_above_one"]:
         return False
-    least = LEAST_EVIDENCE * max(1.0, totals["events_squared"] / events - events / count)
+    # An amount has a unit, so no dispersion is the least.
+    least = 0.0 if roles.family.is_amount else 1.0
+    least = LEAST_EVIDENCE * max(least, totals["events_squared"] / events - events / count)
     if overall < least or not (_events_grow(totals) or gap > SURVIVAL_GAP):
         return False
 

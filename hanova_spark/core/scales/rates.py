@@ -19,7 +19,8 @@ LEAST_PEOPLE = 20.0  # in a row, on average
 
 def sampled(rows: Frame, roles: Roles) -> dict[str, float]:
     """Totals for ``doubts``. They are too costly to take over all rows, and need only a few."""
-    if roles.family.size_option != "exposure" or not roles.weight or roles.exposure:
+    are_counts = roles.family.size_option == "exposure" and not roles.family.is_amount
+    if not are_counts or not roles.weight or roles.exposure:
         return {}
     return rows.where(is_used(roles) * (y > 0)).limit(FIRST_ROWS).totals(**_sums())
 

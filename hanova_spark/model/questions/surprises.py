@@ -210,8 +210,8 @@ def _noise_of_rows(model: Model, frame: Frame, noise: float) -> Expr:
     mean = column("mean")
     size = n / of_survey / rows
     of_count = summary.warm_start.dispersion.variance(family, size, mean)
-    # Like the derivative, the variance is averaged over the error of the link.
-    return of_count / size * column("derivative") / family.derivative(mean)
+    averaged = family.averaged_variance(mean, column("derivative"), column("link_variance"))
+    return of_count / size * averaged
 
 
 def _with_z(groups: Frame, family: Family, noise: Expr, error: Expr) -> Frame:
@@ -228,7 +228,8 @@ def _with_z(groups: Frame, family: Family, noise: Expr, error: Expr) -> Frame:
         link_variance=error / family.derivative(expected) ** 2,
         link=family.link(expected),
     )
-    least = clip(LEAST_COUNT / size, 0.0, expected / 2)
+    event = family.variance(expected) / family.derivative(expected) if family.is_amount else 1.0
+    least = clip(LEAST_COUNT * event / size, 0.0, expected / 2)
     room = clip(LEAST_COUNT / size, 0.0, (family.most - expected) / 2)
     groups = groups.assign(target=clip(observed, least, family.most - room))
     groups = groups.assign(link_shift=family.link(target) - link)
@@ -241,7 +242,7 @@ def _with_z(groups: Frame, family: Family, noise: Expr, error: Expr) -> Frame:
         return groups.assign(miss=to).assign(mean=family.inverse(link + miss))
 
     pull = trust(mean) * (target - mean) / family.derivative(mean)
-    step = clip((pull - miss) / (1 + trust(mean)), -1.0, 1.0)
+    step = clip((pull - miss) / (1 + trust(mean) * family.curvature(target, mean)), -1.0, 1.0)
     start = shift * trust(target) / (1 + trust(target))
     groups = reduce(moved, [start, *[miss + step] * NEWTON_STEPS], groups)
     groups = groups.assign(
