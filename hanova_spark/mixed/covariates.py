@@ -129,7 +129,8 @@ class Covariates:
         )
         note = (
             f"The data does not determine the slope of {names}. A covariate that separates the "
-            "rows with events from those without has no finite slope. Leave such a one out."
+            f"rows with {spec.family.event}s from those without has no finite slope. Leave such a "
+            "one out."
         )
         return [note] if names else []
 

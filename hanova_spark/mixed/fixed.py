@@ -134,7 +134,7 @@ def _of_extremes(
     if spec.family.is_linear:
         return []
     Z = terms.Z
-    kinds: dict[str, Expr] = {"no events": y > 0}
+    kinds: dict[str, Expr] = {f"no {spec.family.event}s": y > 0}
     if spec.family.most < np.inf:
         kinds["nothing but successes"] = y < spec.family.most - ROUNDING
     lacking = Z.term_sums(Z.margin_sums(stack(kinds.values())).equals(0))

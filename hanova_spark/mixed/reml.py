@@ -169,6 +169,6 @@ class Search:
         ]
         return alike + [
             f"The variance of '{names[i]}' was held at {components.most:g}: its levels all but "
-            "decide whether there is an event."
+            f"decide {self.spec.family.decided}."
             for i in np.flatnonzero(found > 0.99 * components.most)
         ]

@@ -41,7 +41,7 @@ def method_facts(summary: Summary) -> dict[str, str]:
         facts = {"Method": "REML, with a variance for each term"}
         if not summary.family.is_linear:
             dispersion = number(summary.noise_variance or 1.0)
-            facts["Family"] = f"{summary.family.name}, with a dispersion of {dispersion}"
+            facts["Family"] = f"{summary.family.title}, with a dispersion of {dispersion}"
             if alpha := summary.overdispersion:
                 facts["Family"] += f" and an overdispersion of {number(alpha)}"
         if slopes := summary.coefficients:

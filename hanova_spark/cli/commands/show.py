@@ -52,10 +52,11 @@ def describe(summary: Summary) -> str:
         )
     if not summary.family.is_linear:
         facts.append(
-            ["Family", f"{summary.family.name}, with effects on the {summary.family.scale}"]
+            ["Family", f"{summary.family.title}, with effects on the {summary.family.scale}"]
         )
         facts.append(["Dispersion", summary.noise_variance])
-        facts.append(["Overdispersion", summary.overdispersion])
+        if summary.overdispersion is not None:
+            facts.append(["Overdispersion", summary.overdispersion])
     elif options.roles.std_error is not None:
         facts.append(["Standard errors", options.roles.std_error])
     elif options.roles.unit is None:

@@ -115,7 +115,8 @@ class NumberReader:
 
 def _counts(roles: Roles) -> list[str]:
     """The columns that hold whole numbers. With a weight and no size, a response is a rate."""
-    is_counted = not roles.family.is_linear and (roles.size or not roles.weight)
+    has_unit = roles.family.is_linear or roles.family.is_amount
+    is_counted = not has_unit and (roles.size or not roles.weight)
     counts = [roles.response if is_counted else None, roles.weight if roles.variance else None]
     return [name for name in (*counts, roles.trials, roles.frequency) if name]
 

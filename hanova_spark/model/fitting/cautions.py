@@ -63,6 +63,7 @@ def of_bounds(fitted: Fit, outside: Sequence[Floats], response: str) -> list[str
     if not found:
         return []
     kept, remedy = "is 0 or more", "If it is a count, give --family poisson."
+    remedy += " If it is an amount, give --family gamma, or --family tweedie if it can be 0."
     if fitted.cells.bounds[1] == 1:
         kept = "is between 0 and 1"
         remedy = "If it is a rate, give --family binomial; if it is a count, --family poisson."

@@ -137,7 +137,7 @@ def is_updatable(summary: Summary) -> bool:
 def why_not_updatable(subject: str, roles: Roles) -> str:
     names = " or ".join(map(repr, roles.splitting_sources.values()))
     return (
-        f"{subject} cannot be updated: {names} varies within its cells. For rates and counts the "
+        f"{subject} cannot be updated: {names} varies within its cells. With a --family, the "
         "fit then needs the rows themselves, and a model holds none. Fit all the rows each time, "
         "or use values that are the same throughout a cell, or cut them into bins as a factor."
     )

@@ -42,7 +42,7 @@ class MixedSummary(Summary):
 
     @property
     def overdispersion(self) -> float | None:
-        return None if self.family.is_linear else self.reml.overdispersion
+        return None if self.family.is_linear or self.family.is_amount else self.reml.overdispersion
 
     @property
     def fitted_terms(self) -> list[Term]:

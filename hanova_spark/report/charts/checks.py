@@ -56,9 +56,8 @@ def checks(findings: Findings, errors: Mapping[str, Any] | None) -> Section:
         )
         charts.append(_held_out(summary, errors))
     if not summary.family.is_linear:
-        charts.append(
-            _calibration(errors["calibration"] if errors else findings.calibration, bool(errors))
-        )
+        groups = errors["calibration"] if errors else findings.calibration
+        charts.append(_calibration(groups, bool(errors), summary.family.noun))
     if (rounds := progress(summary)).curves:
         charts.append(_convergence(summary, rounds))
     else:
@@ -156,12 +155,12 @@ def _convergence(summary: Summary, rounds: Progress) -> Chart:
     return Chart("convergence", "Convergence", reading, drawn)
 
 
-def _calibration(groups: Sequence[Mapping[str, float]], is_held_out: bool) -> Chart:
+def _calibration(groups: Sequence[Mapping[str, float]], is_held_out: bool, noun: str) -> Chart:
     predicted = [group["predicted"] / group["weight"] for group in groups]
     observed = [group["observed"] / group["weight"] for group in groups]
     tips = [
         tooltip(
-            f"Predicted rate {number(expected)}, observed {number(found)}",
+            f"Predicted {noun} {number(expected)}, observed {number(found)}",
             f"Predicted total {number(group['predicted'])}, observed {number(group['observed'])}",
         )
         for group, expected, found in zip(groups, predicted, observed, strict=True)
@@ -173,8 +172,8 @@ def _calibration(groups: Sequence[Mapping[str, float]], is_held_out: bool) -> Ch
     drawn = figure(
         [dots],
         height=380,
-        xaxis=axis("Predicted rate", range=[low, high], **FEW_TICKS),
-        yaxis=axis("Observed rate", range=[low, high]),
+        xaxis=axis(f"Predicted {noun}", range=[low, high], **FEW_TICKS),
+        yaxis=axis(f"Observed {noun}", range=[low, high]),
         showlegend=False,
     )
     line = {"color": MUTED, "width": 1, "dash": "dash"}
