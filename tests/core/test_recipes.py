@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, optimize
-from sklearn.metrics import mean_gamma_deviance
+from scipy import linalg, optimize, stats
 
 from hanova_spark import HanovaError
-from hanova_spark.core.expr import exp, labels_key, ln, uniform
+from hanova_spark.core.expr import labels_key, ln, uniform
 from hanova_spark.core.terms import Term, TermCopy
 from hanova_spark.families import FAMILIES
-from hanova_spark.families.family import Family, Fault
+from hanova_spark.families.family import LogLink
 from hanova_spark.mixed import dense, terms
 from hanova_spark.model.questions.intervals import Interval
 from hanova_spark.model.storage.store import ModelStore
@@ -21,68 +20,61 @@ from hanova_spark.sklearn import HanovaRegressor
 from tests.helpers import ROOT, Runner, grid
 
 
-class Gamma(Family):
-    name = "gamma"
-    scale = "log amount"
+class Geometric(LogLink):
+    """Failures before a success."""
 
-    def link(self, mean):
-        return ln(mean)
-
-    def inverse(self, link):
-        return exp(link)
-
-    def derivative(self, mean):
-        return mean
+    name = "geometric"
+    scale = "log rate"
 
     def variance(self, mean):
-        return mean**2
+        return mean * (1 + mean)
 
     def deviance(self, y, mean):
-        return 2 * (y / mean - 1 - ln(y) + ln(mean))
+        return 2 * (y * (ln(y) - ln(mean)) - (1 + y) * (ln(1 + y) - ln(1 + mean)))
 
-    def faults(self, response, size, is_weighted):
-        return [Fault(response.name, "above 0", 1 - (response.values > 0))]
+
+def failures(mean, seed=1):
+    return np.random.default_rng(seed).geometric(1 / (1 + mean)) - 1
 
 
 @pytest.fixture
-def amounts(monkeypatch):
-    """40 amounts in each cell, of about 1,000, with a dispersion of 0.1."""
-    monkeypatch.setitem(FAMILIES, "gamma", Gamma())
-    rng, cells = np.random.default_rng(0), grid((20, 10))
-    of_a, of_b, of_cell = (rng.normal(0, 0.4, shape) for shape in [(20, 1), 10, (20, 10)])
-    rows = cells.assign(truth=1000 * np.exp(of_a + of_b + of_cell).ravel())
-    rows = rows.loc[rows.index.repeat(40)].assign(x=rng.normal(size=8000))
-    return rows.assign(y=rng.gamma(10, rows.truth / 10))
+def waits(monkeypatch):
+    """400 rows in each cell, whose means are about 5."""
+    monkeypatch.setitem(FAMILIES, "geometric", Geometric())
+    rng, cells = np.random.default_rng(0), grid((10, 5))
+    of_a, of_b, of_cell = (rng.normal(0, 0.4, shape) for shape in [(10, 1), 5, (10, 5)])
+    rows = cells.assign(truth=5 * np.exp(of_a + of_b + of_cell).ravel())
+    return rows.loc[rows.index.repeat(400)].assign(x=rng.choice([-1, 1], 20_000))
 
 
-def test_a_new_family_gets_its_dispersion_errors_and_loss(amounts):
-    X = amounts[["a", "b"]]
-    model = HanovaRegressor(family="gamma").fit(X, amounts.y)
-    assert model.summary_["dispersion"] == pytest.approx(0.1, rel=0.08)  # 4 standard errors
+def test_a_new_family_gets_its_dispersion_errors_and_loss(waits):
+    X, y = waits[["a", "b"]], failures(waits.truth)
+    model = HanovaRegressor(family="geometric").fit(X, y)
+    assert model.summary_["dispersion"] == pytest.approx(1, rel=0.08)  # 4 standard errors
 
-    # Each cell's own rows all but decide its mean, so its relative error is that of their mean.
+    # Each cell's own rows all but decide its mean, so its error is that of their mean.
     table = model.table(["a", "b"], interval=0.9)
     for found in (table, model.predict_interval(table[["a", "b"]])):
         estimate = found.get("estimate", found.get("prediction"))
-        assert_allclose(found.std_error / estimate, (0.1 / 40) ** 0.5, rtol=0.06)
+        assert_allclose(found.std_error, (estimate * (1 + estimate) / 400) ** 0.5, rtol=0.06)
         assert_allclose(estimate, table.raw_mean, rtol=0.04)
 
-    expected = mean_gamma_deviance(amounts.y, model.predict(X))
-    assert model.evaluate(X, amounts.y)["deviance"] == pytest.approx(expected)
-    assert "held_out" in model.report(X, amounts.y).charts
-    with pytest.raises(HanovaError, match="must be above 0"):
-        HanovaRegressor(family="gamma").fit(X, amounts.y * (amounts.x > 0))
+    best, own = (stats.geom.logpmf(y + 1, 1 / (1 + mean)) for mean in (y, model.predict(X)))
+    assert model.evaluate(X, y)["deviance"] == pytest.approx(2 * np.mean(best - own))
+    assert "held_out" in model.report(X, y).charts
+    with pytest.raises(HanovaError, match="must be 0 or more"):
+        HanovaRegressor(family="geometric").fit(X, y * waits.x)
 
 
-def test_a_new_family_takes_a_covariate_and_an_offset(amounts):
-    rows = amounts.assign(o=np.sin(np.arange(len(amounts))))
-    y = rows.y * np.exp(0.5 * rows.x + rows.o)
-    model = HanovaRegressor(family="gamma", covariates=["x"], offset="o")
-    summary = model.fit(rows[["a", "b", "x", "o"]], y).summary_
+def test_a_new_family_takes_a_covariate_and_an_offset(waits):
+    rows = waits.assign(o=np.arange(len(waits)) % 4 / 4)
+    mean = rows.truth * np.exp(0.5 * rows.x + rows.o)
+    model = HanovaRegressor(family="geometric", covariates=["x"], offset="o")
+    summary = model.fit(rows[["a", "b", "x", "o"]], failures(mean)).summary_
     slope, error = summary["coefficients"]["x"].values()
-    assert error == pytest.approx((0.1 / len(rows)) ** 0.5, rel=0.08)
+    assert error == pytest.approx((mean / (1 + mean)).sum() ** -0.5, rel=0.08)
     assert slope == pytest.approx(0.5, abs=4 * error)
-    assert summary["dispersion"] == pytest.approx(0.1, rel=0.08)
+    assert summary["dispersion"] == pytest.approx(1, rel=0.08)
 
 
 def test_no_code_outside_the_families_compares_their_names():
