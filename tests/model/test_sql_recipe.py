@@ -26,6 +26,8 @@ MODELS = {
     "poisson": "--response count --family poisson --exposure n",
     "poisson-terms": "--response count --family poisson --exposure n --terms b:c,c,a,a:b",
     "poisson-numbers": "--response count --family poisson --exposure n --covariates x --offset o",
+    "tweedie-numbers": "--response count --family tweedie --exposure n --covariates x --offset o",
+    "gamma": "--response n --family gamma",
 }
 
 
