@@ -16,7 +16,7 @@ from typing import Self
 
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Expr, clip, exp
+from hanova_spark.core.expr import Expr, clip, exp, ln
 from hanova_spark.core.fading import freshness
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.passes import step
@@ -36,7 +36,8 @@ LEAST_LEFT = 0.02  # of the degrees of freedom, in one step of the dispersion
 MOST_FALL = 100.0  # of the dispersion, in one step
 MOST_RISE = 4.0  # above its start; with two or three claims, it and a variance could rise together
 MOST_OWN_SHARE = 0.5  # a cell with more leverage is too well known for its noise to matter
-UNEVEN = 2.0  # the mean of the weights over their harmonic mean
+UNEVEN = 0.8  # the mean deviation of the weights' logarithms, which a few odd rows hardly move
+MOST_SKEWNESS = 0.5  # of the effects of well-known cells; gamma noise alone gives up to 0.4
 BALANCE_STEPS, BALANCED = 30, 1e-6
 NOTABLE_IMBALANCE = 1.25
 
@@ -75,7 +76,10 @@ class AmountTable(Linearised):
         than a gamma's, so it would take all the variance, and predict each row by its own amount.
         """
         cells = self.cells
-        if not self.dispersion_steps or cells.mean_precision * cells.mean_variance > UNEVEN:
+        if not self.dispersion_steps:
+            return components
+        (centre,) = _totals(cells, ln(cells.precision) / cells.count)
+        if _totals(cells, abs(ln(cells.precision) - centre))[0] > UNEVEN * cells.count:
             return components
         rows = cells.count + (0 if cells.repeats.mislead else cells.repeats.df)
         sizes = dict(zip(components.names, components.sizes.flat, strict=True))
@@ -172,6 +176,30 @@ class AmountTable(Linearised):
             estimates = covariates.solve(model, self.y + size * pull, estimates, tol**0.5)
         is_notable = max(ratio, 1 / ratio) > NOTABLE_IMBALANCE
         return estimates, [f"{_imbalance(ratio)} before they were balanced. {_CAUSES}"] * is_notable
+
+    def of_skewed_effects(self, model: Henderson, estimates: Estimates) -> list[str]:
+        """Where only weights tell the cells' effects from noise, heavy tails can pass for them.
+
+        Effects that are truly skewed look the same, so this is a note and changes nothing.
+        """
+        cells, v = self.cells, model.variances.cell
+        if not (v and self.dispersion_steps and cells.repeats.are_few):
+            return []
+        b = self._posterior(model, estimates)["effect"]
+        is_known = v * n * self._information > self.dispersion.phi
+        count, *sums = _totals(
+            cells, is_known, *(is_known * each for each in (b, b * b, b * b * b))
+        )
+        mean, second, third = (total / max(count, 1) for total in sums)
+        skew = third - 3 * mean * second + 2 * mean**3
+        least = max(MOST_SKEWNESS, 3 * math.sqrt(6 / max(count, 1)))  # 3 standard errors
+        if skew <= least * abs(second - mean**2) ** 1.5 or count < 3:
+            return []
+        return [
+            "The cells' own effects are skewed, as when a few large amounts pass for effects. Give "
+            "the single rows behind each cell, or cap the large amounts. Or leave those effects "
+            "out, with inf for --cell-lambda and a --max-order below the number of factors."
+        ]
 
     @property
     def _c(self) -> Expr:
