@@ -149,6 +149,7 @@ class MixedMethod:
         estimates = covariates.solve(model, found.table.y, found.estimates, self.solving.tol**0.5)
         if isinstance(found.table, AmountTable):
             estimates, notes = found.table.balanced(model, covariates, estimates, self.solving.tol)
+            notes += found.table.of_skewed_effects(model, estimates)
             found = replace(found, notes=[*found.notes, *notes])
         uncentred = problem.unit * estimates.effects + found.table.centre
         _, (intercept,) = solver.engine.run(totals=[solver.Z.in_term(GRAND_MEAN) * uncentred])
