@@ -18,8 +18,8 @@ from hanova_spark.model.questions.new_counts import NewCount
 
 FEW_CLAIMS, MANY_CLAIMS = 1e-6, 50.0  # beyond these, there is one claim at most, or never none
 
-shape, zero, spread, centre = (
-    column(f"amount_{name}") for name in ("shape", "zero", "spread", "centre")
+zero, shape, root, spread, centre = (
+    column(f"amount_{name}") for name in ("zero", "shape", "root", "spread", "centre")
 )
 
 
@@ -52,6 +52,7 @@ class NewAmount(NewCount):
             return rows.assign(
                 amount_zero=size.equals(0),
                 amount_shape=claims,
+                amount_root=1 / 3,
                 amount_spread=error,
                 amount_centre=centre,
             )
@@ -64,7 +65,11 @@ class NewAmount(NewCount):
         )
         # A higher mean makes a rare amount more likely, and only in part larger.
         rows = rows.assign(amount_spread=error * (1 - a * few * (1 - some) / some))
+        # A sum of claims is less skewed than a gamma, so another root than the cube's is normal.
+        u = 1 / (a * few)
+        second, third = some * (1 + u), some**2 * (1 + 3 * u + self.family.power * u**2)
         return rows.assign(
+            amount_root=clip(1 - (third - 3 * second + 2) / (second - 1) ** 2 / 3, 1 / 3, 1.0),
             amount_shape=1 / (some * (1 + 1 / (a * clip(claims, FEW_CLAIMS, math.inf))) - 1),
             amount_centre=ln(size / (1 - zero)) + link + (error**2 - spread**2) / 2,
         )
@@ -91,8 +96,8 @@ def _normal_quantile(chance: Expr) -> Expr:
 
 
 def _log_gamma_quantile(chance: Expr, z: Expr) -> Expr:
-    """For a mean of 1. The cube root is nearly normal, but near 0, where the chance is a power."""
-    root = clip(1 - 1 / (9 * shape) + z / (3 * shape**0.5), 0.0, math.inf)
+    """For a mean of 1. Its ``root`` is nearly normal, but near 0, where the chance is a power."""
+    normal = ln(clip(1 + root * ((root - 1) / (2 * shape) + z / shape**0.5), 0.0, math.inf)) / root
     # Gosper's Γ(shape + 1) = √((2 shape + 1/3) π) (shape / e)^shape.
     near_zero = (ln(chance) + ln((2 * shape + 1 / 3) * math.pi) / 2) / shape - 1
-    return where(3 * ln(root) > near_zero, 3 * ln(root), near_zero)
+    return where(normal > near_zero, normal, near_zero)
