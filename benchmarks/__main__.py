@@ -18,6 +18,7 @@ NAMES = (
     "peers",
     "mixed",
     "rates",
+    "amounts",
     "survey_weights",
     "encoders",
     "accuracy",

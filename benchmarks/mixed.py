@@ -74,20 +74,25 @@ def gpboost(table: PublicTable) -> dict:
             return UNFINISHED
 
 
-def lightgbm(table: PublicTable) -> dict:
-    """With native categories, stopped early on a tenth of the training rows."""
+def boosted(table: PublicTable, **objective: object) -> tuple[float, np.ndarray]:
+    """LightGBM with native categories, stopped early on a tenth of the training rows."""
     import lightgbm
 
     X, y = table.rows[table.factors].astype("category"), table.rows[table.response]
     check = table.train.index[::10]
     train = table.train.index.difference(check)
-    settings = {"objective": "l2", "learning_rate": 0.03, "verbose": -1}
+    settings = objective | {"learning_rate": 0.03, "verbose": -1}
     sets = [lightgbm.Dataset(X.loc[rows], y[rows]) for rows in (train, check)]
     stop = [lightgbm.early_stopping(50, verbose=False)]
     seconds, model = timed(
         lambda: lightgbm.train(settings, sets[0], 3000, sets[1:], callbacks=stop)
     )
-    return {"seconds": seconds, "rmse": rmse(table, model.predict(X.loc[table.test.index]))}
+    return seconds, model.predict(X.loc[table.test.index])
+
+
+def lightgbm(table: PublicTable) -> dict:
+    seconds, predictions = boosted(table, objective="l2")
+    return {"seconds": seconds, "rmse": rmse(table, predictions)}
 
 
 def peers() -> None:

@@ -22,13 +22,19 @@ SETTINGS = {  # the family, the intercept, and the median trials or exposure of 
 }
 
 
-def simulated(seed: int, family: str, intercept: float, size: float) -> pd.DataFrame:
-    """Every cell with its true rate. Four in ten have data, but none of the new levels'."""
-    rng, sizes = np.random.default_rng(seed), LEVELS | {"a": LEVELS["a"] + NEW_LEVELS}
+def true_links(rng: np.random.Generator, intercept: float) -> tuple[pd.DataFrame, np.ndarray]:
+    sizes = LEVELS | {"a": LEVELS["a"] + NEW_LEVELS}
     cells = pd.DataFrame(product(*map(range, sizes.values())), columns=list(sizes))
     link = intercept
     for term, deviation in DEVIATIONS.items():
         link += rng.normal(0, deviation, [sizes[f] for f in term])[tuple(cells[f] for f in term)]
+    return cells, link
+
+
+def simulated(seed: int, family: str, intercept: float, size: float) -> pd.DataFrame:
+    """Every cell with its true rate. Four in ten have data, but none of the new levels'."""
+    rng = np.random.default_rng(seed)
+    cells, link = true_links(rng, intercept)
     is_new = cells.a >= LEVELS["a"]
     n = np.ceil(size * rng.lognormal(0, 1.2, len(cells))) * (rng.random(len(cells)) < 0.4) * ~is_new
     truth = expit(link) if family == "binomial" else np.exp(link)
