@@ -223,7 +223,7 @@ def test_bad_rows_are_named(place, family, change, message):
         ({"family": "poisson", "lambdas": [1]}, "which --family poisson implies"),
         ({"family": "poisson", "trials": "n"}, "--trials needs --family binomial"),
         ({"exposure": "n"}, "--exposure needs --family poisson"),
-        ({"dispersion": 2}, "for rates and counts"),
+        ({"dispersion": 2}, "for rates, counts and amounts"),
         ({"family": "poisson", "noise_variance": 2}, "--dispersion scales"),
         ({"family": "poisson", "unit": "z"}, "give --terms as 'a,b,a:b,z'"),
         ({"family": "poisson", "response": "nothing"}, "no event at all"),
