@@ -77,6 +77,7 @@ def test_shown_output_must_be_whole_lines_in_order():
             pytest.param(f"docs/{name}.md", marks=pytest.mark.integration)
             for name in ("tutorial", "python", "report", "rates", "surveys", "comparisons")
         ),
+        pytest.param("docs/amounts.md", marks=pytest.mark.integration),
     ],
 )
 def test_examples(page, tmp_path, monkeypatch, request, hanova):
