@@ -19,6 +19,7 @@ NAMES = (
     "mixed",
     "rates",
     "ordered",
+    "amounts",
     "survey_weights",
     "encoders",
     "accuracy",

@@ -78,6 +78,7 @@ def test_shown_output_must_be_whole_lines_in_order():
             for name in ("tutorial", "python", "report", "rates", "surveys", "comparisons")
         ),
         pytest.param("docs/trends.md", marks=pytest.mark.integration),
+        pytest.param("docs/amounts.md", marks=pytest.mark.integration),
     ],
 )
 def test_examples(page, tmp_path, monkeypatch, request, hanova):
