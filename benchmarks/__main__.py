@@ -18,6 +18,7 @@ NAMES = (
     "peers",
     "mixed",
     "rates",
+    "trend_coverage",
     "survey_weights",
     "encoders",
     "accuracy",
