@@ -16,7 +16,7 @@ import numpy as np
 
 from hanova_spark.core.expr import Expr, ratio, stack
 from hanova_spark.core.options.spec import ModelSpec
-from hanova_spark.core.terms import Term
+from hanova_spark.core.terms import Chain, Term
 from hanova_spark.mixed.components import Components
 from hanova_spark.mixed.covariates import Estimates
 from hanova_spark.mixed.henderson import Henderson, Response
@@ -68,6 +68,22 @@ def uncertain_variances(
             most = MOST_SHARE_VARIANCE / slope**2
             found.append(UncertainVariance(term, term == cell, trace, most))
     return found
+
+
+def chain_allowances(
+    components: Components, traces: ByComponent | None, unit: float
+) -> dict[str, float]:
+    """What an interval adds to a chain's variance u, where a margin never seen takes a share of it.
+
+    A lone series tells u roughly, and a forecast's error is nearly all in proportion to u. Its
+    estimate has about u·tr/2 degrees of freedom, and at the usual levels Student's quantile widens
+    a variance by about 2.5 over those.
+    """
+    return {
+        str(term.id): 5 * unit**2 / float(trace)
+        for term, trace in zip(components.names, traces.flat if traces else (), strict=False)
+        if isinstance(term, Chain) and term in components.free and trace > 0
+    }
 
 
 def find_allowances(

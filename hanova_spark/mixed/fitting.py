@@ -20,7 +20,12 @@ from hanova_spark.core.ordering import order_of
 from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine, Frame, Order, Plan
 from hanova_spark.core.terms import GRAND_MEAN, Term
-from hanova_spark.mixed.allowance import Allowances, find_allowances, uncertain_variances
+from hanova_spark.mixed.allowance import (
+    Allowances,
+    chain_allowances,
+    find_allowances,
+    uncertain_variances,
+)
 from hanova_spark.mixed.components import Components, components_on_link_scale, find_components
 from hanova_spark.mixed.covariates import Covariates, Estimates, find_covariates
 from hanova_spark.mixed.henderson import Henderson, IllConditioned, Solver
@@ -262,4 +267,7 @@ class MixedMethod:
             overdispersion=optimum.search.table.dispersion.alpha,
             null_intercept=null_intercept(problem.cells, self.spec),
             dated=[names[factor] for factor, order in self.orders.items() if order.is_dated],
+            chain_allowances=chain_allowances(
+                problem.components, optimum.search.traces, problem.unit
+            ),
         )
