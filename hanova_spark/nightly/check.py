@@ -24,6 +24,7 @@ from hanova_spark.core.passes import named_pass
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.table import Table
 from hanova_spark.model.fitted import Model
+from hanova_spark.model.questions.positions import is_near, with_positions
 from hanova_spark.model.questions.surprises import (
     RESULTS,
     NewRows,
@@ -109,7 +110,13 @@ class _Factor:
         levels = groups.where(has_label("factor", name))
         size = model.summary.factor_levels[name]
         levels = levels.join(levels.fetch(old.select("level", "known")), ["level"], size)
-        levels = levels.assign(is_new=known.is_missing() * (1 - is_blank)).materialised()
+        is_new = known.is_missing() * (1 - is_blank)
+        factor = model.summary.options.factors.sorted.index(name)
+        if factor in model.summary.options.spec.ordered_factors:  # its next value is no surprise
+            levels = levels.assign(**{label: column("level")}).materialised()
+            levels = with_positions(model.moved_to(levels), levels, factor)
+            is_new *= 1 - is_near(factor)
+        levels = levels.assign(is_new=is_new).materialised()
         now = levels.totals(count=1.0, all=rows, blank=rows * is_blank, new=rows * column("is_new"))
         shares = [now[k] / now["all"] for k in ("blank", "new")]
         shares += [before[k] / before["all"] for k in ("blank", "lone")]

@@ -164,3 +164,10 @@ def test_spark_says_the_same(check, spark):
     on_spark, rows = Runner("memory", spark), day("gaussian")
     spoiled = swapped(rows).assign(b=rows.b + 10)
     assert check("gaussian", spoiled, place=on_spark) == check("gaussian", spoiled) != ""
+
+
+def test_the_next_value_of_an_ordered_factor_is_no_new_label(check):
+    rows = day("gaussian", 1000, 2_000).assign(c=100 + np.arange(2_000) % 6)
+    model = HERE.fit(rows, max_order=1, tol=1e-3, ordered="c")
+    assert not check("gaussian", day("gaussian").assign(c=106), model=model)
+    assert "'c' has new labels" in check("gaussian", day("gaussian").assign(c=10_600), 1, model)
