@@ -193,7 +193,11 @@ def contrast_of(family, links, covariance, ratio, memory):
     groups = pd.DataFrame({"link": links, "estimate": mean, "exact_variance": np.diag(covariance)})
     zeros = [*record.error_columns, *record.allowance_columns, "drawn_variance", "allowance"]
     groups = groups.assign(
-        share=1.0, derivative=1.0, with_base=covariance[0][1], **dict.fromkeys(zeros, 0.0)
+        share=1.0,
+        derivative=1.0,
+        with_base=covariance[0][1],
+        allowed_with_base=0.0,
+        **dict.fromkeys(zeros, 0.0),
     )
     frame = memory.table(groups).frame
     frame = frame.with_numbers(**dict(zip(groups, frame.columns, strict=True)))

@@ -15,10 +15,11 @@ from hanova_spark.core.errors import HanovaError, HanovaWarning
 from hanova_spark.model.questions.comparison import compare
 from hanova_spark.model.questions.evaluation import evaluate
 from hanova_spark.model.questions.intervals import Interval
-from hanova_spark.model.questions.populations import Population
+from hanova_spark.model.questions.populations import Population, cells_as_rows
 from hanova_spark.model.questions.prediction import predict
 from hanova_spark.model.questions.surprises import list_surprises
 from hanova_spark.model.questions.tabulation import tabulate
+from hanova_spark.model.questions.weighted_means import means_of_rows
 from tests.helpers import Runner, to_pandas
 from tests.kriging import drawn_rows, kriging_of
 
@@ -32,7 +33,7 @@ CASES = {  # the true components, the numbers of levels, and the options
     "cell slope": (["a", "x:a"], (15,), {"slopes": "x:a"}),
     "both": (["a", "a:b", "x:a", "a:chain(b)"], (10, 7), {"slopes": "x:a", "ordered": "b"}),
 }
-ON_SPARK = ["one", "both"]
+pytestmark = pytest.mark.filterwarnings("ignore::hanova_spark.core.errors.HanovaWarning")
 
 
 @cache
@@ -63,10 +64,9 @@ def asked(rows):
     )
 
 
-def cases(test):
-    pairs = [(case, "local") for case in CASES] + [(case, "spark") for case in ON_SPARK]
-    quiet = pytest.mark.filterwarnings("ignore::hanova_spark.core.errors.HanovaWarning")
-    return quiet(pytest.mark.parametrize(("case", "place"), pairs, indirect=["place"])(test))
+def cases(on_spark):
+    pairs = [*((case, "local") for case in CASES), (on_spark, "spark")]
+    return pytest.mark.parametrize(("case", "place"), pairs, indirect=["place"])
 
 
 def means(new, groups, weights):
@@ -83,7 +83,7 @@ def assert_means(found, key, matrix, twin, column="estimate"):
     assert_allclose(found.std_error**2, np.diag(matrix @ covariance @ matrix.T), 1e-5, 1e-9)
 
 
-@cases
+@cases("both")
 def test_rows_and_their_explanations(case, place):
     rows, model, twin = fitted(case)
     new = asked(rows)
@@ -96,7 +96,7 @@ def test_rows_and_their_explanations(case, place):
     assert_allclose(HERE.predict(model, new), mean, atol=1e-6)
 
 
-@cases
+@cases("both")
 def test_groups_of_a_population_and_their_differences(case, place):
     rows, model, twin = fitted(case)
     new = asked(rows)
@@ -111,11 +111,13 @@ def test_groups_of_a_population_and_their_differences(case, place):
         assert_means(to_pandas(found), key, matrix - matrix.loc[base], twin(new), "difference")
 
 
-@cases
+@cases("one")
 def test_surprises(case, place):
     rows, model, twin = fitted(case)
     new = asked(rows).assign(y=5.0)
-    known = replace(model.summary.reml, allowances={})  # the twin knows its variances
+    known = replace(
+        model.summary.reml, allowances={}, chain_allowances={}
+    )  # the twin knows its variances
     model = replace(model, summary=replace(model.summary, reml=known))
     found = to_pandas(list_surprises(model, place.table(new), ["region"])).sort_values("region")
     matrix = means(new, new.region, np.ones(len(new))).to_numpy()
@@ -214,6 +216,8 @@ def test_under_a_link_rows_add_up_to_their_cells(family, varies):
     cells = to_pandas(tabulate(model, ["a", "b"], {})).astype({"a": int, "b": int})
     of_rows = found.groupby(["a", "b"]).prediction.mean()
     assert_allclose(cells.set_index(["a", "b"]).estimate.sort_index(), of_rows, 1e-6)
+    as_rows = means_of_rows(model, cells_as_rows(model), ["factor_0", "factor_1"], None)
+    assert_allclose(np.sort(as_rows.data["estimate"]), np.sort(of_rows), 1e-6)
     ratio = (lambda p: p / (1 - p)) if family == "binomial" else (lambda rate: rate)
     explained = ratio(found.estimate_0) * found.filter(like="effect").prod(axis=1)
     assert_allclose(explained, ratio(found.prediction), 1e-6)
@@ -228,3 +232,66 @@ def test_under_a_link_rows_add_up_to_their_cells(family, varies):
         slopes = model.summary.slopes
         link = model.summary.intercept + slopes.slopes[0] * (new.x - slopes.centres[0])
         assert_allclose(HERE.predict(model, new), np.exp(link + variance.diagonal() / 2), 1e-6)
+
+
+@pytest.mark.parametrize("case", ["cell chain", "cell slope"])
+def test_without_draws_surprises_are_close_or_for_slopes_cautious(case):
+    rows, model, _ = fitted(case)
+    bare = HERE.fit(rows, tol=1e-4, draws=0, **CASES[case][2])
+    table = HERE.table(rows.assign(y=rows.y + 1, x=rows.x + 6))
+    exact, rough = (
+        to_pandas(list_surprises(m, table, ["a"])).set_index("a").z for m in (model, bare)
+    )
+    least, most = (0, 1) if "slope" in case else (0.7, 1.3)
+    assert (rough / exact).between(least, most).all()
+
+
+def test_a_common_mix_keeps_the_spread_of_a_covariate_with_no_common_slope():
+    rng = np.random.default_rng(0)
+    a, x = np.repeat(range(6), 100), np.tile(np.linspace(-2, 2, 100), 6)
+    rows = pd.DataFrame({"a": a, "x": x, "y": rng.poisson(5 * np.exp((-1) ** a * x))})
+    model = HERE.fit(rows, family="poisson", slopes="x:a", tol=1e-3)
+    mix = Population(HERE.table(rows[["x"]]))
+    found = to_pandas(tabulate(model, ["a"], {}, population=mix)).sort_values("a")
+    assert_allclose(found.estimate, HERE.predict(model, rows).reshape(6, -1).mean(axis=1), 0.003)
+
+
+def test_a_stream_is_predicted(spark, tmp_path):
+    from hanova_spark.frames.spark.frame import spark_table, to_dataframe
+
+    rows, model, twin = fitted("one")
+    new = asked(rows)[["a"]].assign(place=lambda rows: range(len(rows)))
+    new.to_parquet(tmp_path / "rows.parquet", index=False)
+    stream = spark.readStream.schema("a double, place long").parquet(str(tmp_path))
+    scored = to_dataframe(predict(model, spark_table(stream), {"prediction": "p"}, "", None, False))
+    query = scored.writeStream.format("memory").queryName("chained")
+    query.trigger(availableNow=True).start().awaitTermination()
+    found = spark.table("chained").toPandas().sort_values("place")
+    assert_allclose(found.p, twin(new)[0], atol=1e-6)
+
+
+def test_a_forecast_allows_for_the_error_of_the_chains_variance():
+    rows, model, _ = fitted("one")
+    kriging, variances = kriging_of(model, rows)
+    X = kriging.design(rows)
+    V = kriging.covariance(variances, rows, rows) + np.diag(variances[-1] / rows.w)
+    inverse = np.linalg.inv(V)
+    P = inverse - inverse @ X @ np.linalg.solve(X.T @ inverse @ X, X.T @ inverse)
+    allowance = 5 / np.trace(P @ kriging.kernel("chain(a)", rows, rows))
+    plain = replace(model.summary.reml, chain_allowances={})
+    plain = replace(model, summary=replace(model.summary, reml=plain))
+    far = pd.DataFrame({"a": [1e7, 1e7 + 1], "region": ["east", "west"]})
+    population = Population(HERE.table(far))
+
+    def variances_of(model):
+        tables = [
+            HERE.score(model, far, interval=NINETY),
+            to_pandas(tabulate(model, ["region"], {}, interval=NINETY, population=population)),
+            to_pandas(compare(model, "region", "east", {}, population=population, unadjusted=True)),
+        ]
+        return np.array(
+            [((t.upper - t.lower)[0] / 2 / NINETY.normal_quantile) ** 2 for t in tables]
+        )
+
+    # Two values that lie close together share nearly all of it.
+    assert_allclose((variances_of(model) - variances_of(plain)) / allowance, [1, 1, 0], atol=0.01)

@@ -19,6 +19,7 @@ from hanova_spark.model.fitted import Model
 from hanova_spark.model.questions.intervals import Interval, draws_df
 from hanova_spark.model.questions.standard_errors import (
     VARIANCES,
+    WITH_BASE,
     ErrorVariance,
     require_draws,
     slope_columns,
@@ -106,11 +107,11 @@ class Contrast:
         def products(names: Sequence[str]) -> Expr:
             return add_up([base[name] * column(name) for name in names])
 
+        exact, allowed = (column(k) / (base["share"] * base["derivative"]) for k in WITH_BASE)
         covariance = ErrorVariance(
             products(record.error_columns) / len(record.error_columns),
-            products(slope_columns(record))
-            + column("with_base") / (base["share"] * base["derivative"]),
-            products(record.allowance_columns),
+            products(slope_columns(record)) + exact,
+            products(record.allowance_columns) + allowed,
         )
         moments: dict[str, Operand] = {f"own_{name}": column(name) for name in VARIANCES}
         moments |= {f"joint_{name}": value for name, value in covariance.columns.items()}

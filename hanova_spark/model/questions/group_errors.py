@@ -4,6 +4,7 @@ A mixed model's draws give it. Other models store none, so theirs is approximate
 were balanced. Let a margin hold the gradient g of the new rows, and the precision p of the old.
 Then a term's effects add Σ g² / (p + 1/τ²), where τ² is their variance. Some of that is also
 counted by the terms within it, in the proportion that Σ g² / p is, and this is taken off.
+The errors of random slopes come out too large in this way.
 """
 
 from __future__ import annotations
@@ -93,8 +94,15 @@ class GroupErrors:
         """The rows of a margin that the fit never saw share its whole effect, or its own part."""
         summary = model.summary
         new = cells.where(standard_errors.unseen_variance)
+        allowed = column("shared") + column("doubt")
         chains = [J for J in self.variances if isinstance(J, Chain)]
-        squares = [Neighbours(model, J).squares(new, keys, gradient) for J in chains]
+        squares = [
+            Neighbours(model, J)
+            .squares(new, keys, gradient)
+            .assign(shared=allowed)
+            .select(*keys, "shared")
+            for J in chains
+        ]
         if others := [J for J in self.variances if J not in chains]:
             spreads = [
                 _is(J)

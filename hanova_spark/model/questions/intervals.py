@@ -28,6 +28,7 @@ from hanova_spark.model.questions.standard_errors import (
     require_draws,
     slope_columns,
     slope_errors,
+    unseen_allowance,
     unseen_variance,
     with_errors,
 )
@@ -123,7 +124,9 @@ def with_row_errors(model: Model, rows: Frame, knows_unit: bool) -> Frame:
 
 def _with_errors_of_effects(model: Model, rows: Frame) -> Frame:
     record = require_draws(model)
-    variances = ErrorVariance.of_effects(record).plus(unseen_variance).columns
+    variances = (
+        ErrorVariance.of_effects(record).plus(unseen_variance).allowing(unseen_allowance).columns
+    )
     if not isinstance(rows, LocalFrame):
         return with_errors(model, rows).assign(**variances)
 

@@ -85,6 +85,16 @@ class Neighbours:
         left, right = self._correlations
         return (1 - left**2) * (1 - right**2) / self._gap
 
+    def scaled(self, share: Expr) -> dict[str, Expr]:
+        """The ``shared`` variance that this is a share of, and its allowance, the ``doubt``."""
+        summary = self.model.summary
+        record = summary.warm_start
+        assert record is not None
+        return {
+            "shared": record.by_term(summary.options.spec)[self.chain] * share,
+            "doubt": record.chain_allowances.get(str(self.chain.id), 0.0) * share,
+        }
+
     def lookups(self, table: Frame, rows: float) -> list[Lookup]:
         """Those that borrow from a table with the chain's labels."""
         label = label_column(self.chain.along)
@@ -100,13 +110,13 @@ class Neighbours:
         ]
 
     def squares(self, rows: Frame, keys: Sequence[str], gradient: Expr) -> Frame:
-        """By group, as ``shared``: the variance of the sum of the own parts times the gradient."""
+        """By group, ``scaled``: the variance of the sum of the own parts times the gradient."""
         margins = self._margins(rows, keys, gradient)
         sums = margins.running_sums(self._gaps(keys), "at", so_far=early)
-        return sums.sum_by(keys, shared=late * (2 * column("so_far") - early))
+        return sums.sum_by(keys, **self.scaled(late * (2 * column("so_far") - early)))
 
     def products(self, rows: Frame, key: str, label: str, gradient: Expr) -> Frame:
-        """By group, as ``shared``: the covariance of that sum with that of the labelled group."""
+        """By group, ``scaled``: the covariance of that sum with that of the labelled group."""
         gaps = self._gaps([])
         base = self._margins(rows.where(has_label(key, label)), [], gradient).assign(
             backwards=0 - at
@@ -123,7 +133,7 @@ class Neighbours:
         )
         of_before = where(before, late * column("before_so_far"), 0.0)
         of_after = where(after, early * column("after_to_come"), 0.0)
-        return both.sum_by([key], shared=of_before + of_after)
+        return both.sum_by([key], **self.scaled(of_before + of_after))
 
     def _margins(self, rows: Frame, keys: Sequence[str], gradient: Expr) -> Frame:
         """Those never seen, in each group. A pair's covariance is ``early`` times ``late``."""
@@ -135,7 +145,7 @@ class Neighbours:
         )
         return rows.sum_by(
             [*self._gaps(keys), "at"],
-            early=self._variance * gradient * (1 - left**2) * growth,
+            early=gradient * (1 - left**2) * growth,
             late=gradient * (1 - right**2) / self._gap / growth,
         )
 
@@ -151,12 +161,6 @@ class Neighbours:
 
     def _of(self, side: str, name: str) -> Expr:
         return column(self._name(side, name))
-
-    @property
-    def _variance(self) -> float:
-        summary = self.model.summary
-        assert summary.warm_start is not None
-        return summary.warm_start.by_term(summary.options.spec)[self.chain]
 
     @property
     def _others(self) -> list[str]:

@@ -20,6 +20,7 @@ from hanova_spark.model.questions import intervals, lookup
 from hanova_spark.model.questions.intervals import COLUMNS, Interval
 from hanova_spark.model.questions.new_counts import NewCount
 from hanova_spark.model.questions.standard_errors import (
+    WITH_BASE,
     ErrorVariance,
     intercept_errors,
     require_draws,
@@ -109,7 +110,7 @@ class Predictor:
             return means.assign(link=column("estimate"), derivative=1.0)
         derivative = column("derivative")
         means = self.with_links(means, column("link_variance"))
-        shared = {*intercept_errors(require_draws(self.model)), "with_base"}
+        shared = {*intercept_errors(require_draws(self.model)), *WITH_BASE}
         scaled = {name: column(name) / derivative for name in means.columns if name in shared}
         return means.assign(**ErrorVariance.stored().times(1 / derivative**2).columns, **scaled)
 

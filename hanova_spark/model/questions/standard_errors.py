@@ -21,11 +21,12 @@ from hanova_spark.model.summary.common import Summary
 from hanova_spark.model.summary.mixed import MixedSummary
 
 VARIANCES = ("drawn_variance", "exact_variance", "allowance")
+WITH_BASE = ("with_base", "allowed_with_base")  # see weighted_means.Errors
 DRAWS_PER_ROW_OF_LABELS = 20  # which take the same room in a join
 LEAST_RELIANCE = 1e-12  # of a cell, so that it can divide
 NEEDS_REML = "The paper's method gives no intervals. Fit the model with --method reml."
 
-unseen_variance = column("unseen_variance")
+unseen_variance, unseen_allowance = column("unseen_variance"), column("unseen_allowance")
 own_allowance = column(OWN_ALLOWANCE)
 
 
@@ -66,8 +67,15 @@ def has_own_allowances(model: Model) -> bool:
     return str(model.summary.options.factors.cell_term.id) in require_draws(model).allowances
 
 
+def erring_terms(model: Model) -> dict[Term, float]:
+    """The variances of the terms whose effects have errors, or an allowance for some."""
+    record = require_draws(model)
+    variances = record.by_term(model.summary.options.spec)
+    return {J: v for J, v in variances.items() if v > 0 or str(J.id) in record.allowances}
+
+
 def with_errors(model: Model, rows: Frame, are_seen: bool = False) -> Frame:
-    """Add, for each draw, the error of the row's sum of effects; and ``unseen_variance``.
+    """Add, for each draw, the error of the row's sum of effects; and the ``unseen_`` columns.
 
     Unless the rows ``are_seen`` cells, with their own covariates, they need their cells' columns
     if the model has random slopes.
@@ -78,16 +86,16 @@ def with_errors(model: Model, rows: Frame, are_seen: bool = False) -> Frame:
     names = list(starts)
     size = 1 + len(names) / DRAWS_PER_ROW_OF_LABELS
     lookups = []
-    unseen = []
-    for term, variance in record.by_term(summary.options.spec).items():
-        if not (variance > 0 or str(term.id) in record.allowances):
-            continue
+    unseen, doubts = [], []
+    for term, variance in erring_terms(model).items():
         table, count = model.effects(term, *names), summary.margin_count(term) * size
         if isinstance(term, Chain) and not are_seen:
             neighbours = Neighbours(model, term)
             rows = neighbours.added_to(rows)
             lookups += neighbours.lookups(table, count)
-            unseen.append(variance * neighbours.own_share)
+            own = neighbours.scaled(neighbours.own_share)
+            unseen.append(own["shared"])
+            doubts.append(own["doubt"])
             continue
         found = f"found_{term.id}"
         times: Operand = 1.0
@@ -106,7 +114,7 @@ def with_errors(model: Model, rows: Frame, are_seen: bool = False) -> Frame:
         table = model.tables["cells"].assign(**of_cell).select(*labels, *of_cell)
         lookups.append(Lookup(table, labels, summary.cells * size, "found_cell"))
     rows = rows.add_matches(starts, lookups)
-    return rows.assign(unseen_variance=add_up(unseen))
+    return rows.assign(unseen_variance=add_up(unseen), unseen_allowance=add_up(doubts))
 
 
 @dataclass(frozen=True)
@@ -139,6 +147,9 @@ class ErrorVariance:
 
     def plus(self, *exact: Operand) -> ErrorVariance:
         return replace(self, exact=add_up([self.exact, *map(as_expr, exact)]))
+
+    def allowing(self, more: Operand) -> ErrorVariance:
+        return replace(self, allowance=self.allowance + more)
 
 
 def reliance(own_variance: float, noise: Expr) -> Expr:

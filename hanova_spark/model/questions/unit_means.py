@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from hanova_spark.core.expr import column, has_label
+from hanova_spark.core.expr import as_expr, column, has_label
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.units import noise
 from hanova_spark.model.fitted import Model
@@ -36,4 +36,5 @@ def means_of_units(
         of_base = units.where(has_label("unit", errors.base)).sum_by(labels, base_kept=kept)
         units = units.join(of_base, labels, 1)
         shared["with_base"] = stored.exact * kept * column("base_kept").or_else(0.0)
+        shared["allowed_with_base"] = as_expr(0.0)
     return units.assign(**error.columns, **shared)

@@ -20,6 +20,7 @@ from hanova_spark.model.questions.neighbours import Neighbours
 from hanova_spark.model.questions.predictor import Predictor
 from hanova_spark.model.questions.standard_errors import (
     VARIANCES,
+    WITH_BASE,
     ErrorVariance,
     net_multiplier,
     slope_columns,
@@ -27,7 +28,7 @@ from hanova_spark.model.questions.standard_errors import (
 )
 
 share, fitted, gradient = map(column, ("share", "fitted", "gradient"))
-link_variance = column("link_variance")
+link_variance, doubt = column("link_variance"), column("doubt")
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Errors:
     """What is wanted of the groups' errors, beyond their variances."""
 
     are_joint: bool = False  # the ``shared_errors`` too, which tell how the groups err together
-    # The label of a group, under the one key. ``with_base`` is then the covariance of each mean
-    # with that group's total, as far as it is not in the shared errors.
+    # The label of a group, under the one key. ``WITH_BASE`` then has the covariance of each mean
+    # with that group's total, and its allowance, as far as they are not in the shared errors.
     base: str | None = None
     sampled: frozenset[Term] = frozenset()  # terms whose effects are no part of the true means
 
@@ -44,7 +45,7 @@ class Errors:
         """Those that a group has beside its estimate."""
         names = [*VARIANCES, *(() if model.summary.family.is_linear else ["link_variance"])]
         names += shared_errors(model) if self.are_joint else []
-        return names + ["with_base"] * (self.base is not None)
+        return names + [*WITH_BASE] * (self.base is not None)
 
 
 def shared_errors(model: Model) -> list[str]:
@@ -72,9 +73,12 @@ def means_of_rows(model: Model, rows: Frame, keys: Sequence[str], errors: Errors
     )
     if errors is None:
         return _means(rows, keys)
-    variances = lookup.term_variances(summary)
     is_new = lookup.cell_weight.is_missing()
-    terms = [J for J in parts.effects if variances[J] > 0 and J not in errors.sampled]
+    terms = [
+        J
+        for J, variance in standard_errors.erring_terms(model).items()
+        if (variance > 0 or isinstance(J, Chain)) and J not in errors.sampled
+    ]
     averaged = lookup.read_covariates(summary)
     averaged += [] if summary.family.is_linear else ["link_variance"]
     sums = {"share": share, "fitted": fitted, "gradient": gradient}
@@ -116,7 +120,7 @@ def _with_errors(
     slopes = dict(zip(slope_columns(record), of_slopes, strict=True))
     of_cell = kept * record.cell_variance * (cell not in errors.sampled)
     sums = {name: gradient * kept * column(name) for name in standard_errors.effect_errors(record)}
-    sums |= {name: gradient * error for name, error in slopes.items()}
+    sums |= {name: gradient * each for name, each in slopes.items()}
     sums["of_cells"] = gradient**2 * of_cell
     if not family.is_linear:
         own = ErrorVariance.of_effects(record).plus(standard_errors.unseen_variance).times(kept**2)
@@ -134,14 +138,17 @@ def _with_errors(
         for J in unseen or ()
         if not isinstance(J, Chain)
     }
-    squares = [each.assign(shared=column("variance") * gradient**2) for each in margins.values()]
+    squares = [
+        each.assign(shared=column("variance") * gradient**2, doubt=0.0) for each in margins.values()
+    ]
     squares += [chain.squares(cells, keys, gradient) for chain in chains]
     if squares:
-        first, *others = (each.select(*keys, "shared") for each in squares)
-        of_margins = first.union(*others).sum_by(keys, unseen=column("shared"))
+        first, *others = (each.select(*keys, "shared", "doubt") for each in squares)
+        of_margins = first.union(*others).sum_by(keys, unseen=column("shared"), doubt=doubt)
         means = means.join(of_margins, keys)
         exact.append(column("unseen").or_else(0.0))
-    columns = ErrorVariance.of_effects(record).plus(*exact).times(1 / share**2).columns
+    error = ErrorVariance.of_effects(record).plus(*exact)
+    columns = (error.allowing(doubt.or_else(0.0)) if chains else error).times(1 / share**2).columns
     if errors.are_joint:
         columns |= {name: column(name) / share for name in shared_errors(model)}
     if errors.base is not None:
@@ -150,7 +157,7 @@ def _with_errors(
         )
         of_chains = [chain.products(cells, keys[0], errors.base, gradient) for chain in chains]
         means = _with_base(means, margins, of_chains, keys[0], errors.base)
-        columns["with_base"] = column("with_base") / share
+        columns |= {name: column(name) / share for name in WITH_BASE}
     means = means.assign(**columns)
     if not family.is_linear:
         means = means.assign(link_variance=_link_variance(family))
@@ -185,8 +192,11 @@ def _with_base(
         if key not in term.labels:  # otherwise no margin lies in two groups
             of_base = rows.where(has_label(key, base)).sum_by(term.labels, of_base=gradient)
             product = column("variance") * gradient * column("of_base")
-            products.append(rows.join(of_base, term.labels).sum_by([key], shared=product))
+            products.append(
+                rows.join(of_base, term.labels).sum_by([key], shared=product, doubt=0.0)
+            )
     if not products:
-        return means.assign(with_base=0.0)
-    sums = products[0].union(*products[1:]).sum_by([key], product=column("shared"))
-    return means.join(sums, [key]).assign(with_base=column("product").or_else(0.0))
+        return means.assign(**dict.fromkeys(WITH_BASE, 0.0))
+    sums = products[0].union(*products[1:]).sum_by([key], product=column("shared"), allowed=doubt)
+    found = [column(name).or_else(0.0) for name in ("product", "allowed")]
+    return means.join(sums, [key]).assign(**dict(zip(WITH_BASE, found, strict=True)))
