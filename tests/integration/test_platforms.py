@@ -4,7 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark import Hanova, HanovaEncoder, HanovaModel
+from hanova_spark.core.expr import column
 from hanova_spark.engines.blocks import planning
+from hanova_spark.frames.spark.frame import SparkFrame
 from hanova_spark.mixed import fitting
 from hanova_spark.sklearn import HanovaRegressor
 from tests import dense
@@ -65,3 +67,11 @@ def test_an_encoder_knows_its_training_rows(spark):
     found = {(row.a, row.half): row.encoded for row in encoder.fit(df).transform(df).collect()}
     means = rows.groupby(["a", "half"]).y.mean()
     assert_allclose(list(found.values()), [means[a, 1 - half] for a, half in found])
+
+
+def test_a_deep_plan_is_materialised(spark):
+    frame = SparkFrame(spark.range(3).selectExpr("double(id) x"))
+    for _ in range(60):
+        frame = frame.where(column("x") > 0)
+    assert frame.materialised().totals(x=column("x")) == {"x": 3.0}
+    assert not [t for t in spark.catalog.listTables() if t.name.startswith("hanova_")]

@@ -87,12 +87,9 @@ class Checkpoint:
         spark = df.sparkSession
         require_checkpoints(spark)
         copies = 1 if is_local(spark) else copies
-        if (copies > 1 or on_disk) and not spark.version.startswith("3."):
-            self.df = df.localCheckpoint(
-                eager, StorageLevel(True, not on_disk, False, False, copies)
-            )
-        else:
-            self.df = df.localCheckpoint(eager)
+        has_level = (copies > 1 or on_disk) and not spark.version.startswith("3.")
+        level = [StorageLevel(True, not on_disk, False, False, copies)] if has_level else []
+        self.df = _checkpointed(df, eager, *level)
         # The collector can run in the middle of a call to the JVM, where a second call would
         # garble both. So another thread does the freeing.
         self._finalizer = weakref.finalize(self, _dropped().put, self.df)
@@ -101,6 +98,21 @@ class Checkpoint:
     def leave_to_spark(self) -> None:
         """Once a user's DataFrame depends on the rows, only Spark can tell when they are unused."""
         self._finalizer.detach()
+
+
+def _checkpointed(df: DataFrame, eager: bool, *level: StorageLevel) -> DataFrame:
+    """Connect's client cannot ask to checkpoint a plan over 50 steps deep. A view is one step."""
+    try:
+        return df.localCheckpoint(eager, *level)
+    except Exception as error:
+        if type(error).__name__ != "DecodeError":  # protobuf's, which only Connect needs
+            raise
+    spark, name = df.sparkSession, f"hanova_{uuid.uuid4().hex}"
+    df.createTempView(name)
+    try:
+        return spark.table(name).localCheckpoint(eager, *level)
+    finally:
+        quietly(functools.partial(spark.catalog.dropTempView, name))
 
 
 def passing_checkpoint(
