@@ -20,6 +20,7 @@ NAMES = (
     "rates",
     "ordered",
     "amounts",
+    "trend_coverage",
     "survey_weights",
     "encoders",
     "accuracy",

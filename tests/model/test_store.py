@@ -166,8 +166,13 @@ def test_counts_saved_without_their_sizes_take_an_update(memory, family):
     assert_allclose(predict_here(updated, rows), predict_here(refitted, rows), rtol=1e-6)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
-@pytest.mark.parametrize("version", range(4, FORMAT_VERSION + 1))
+FIRST_FORMATS = {"gaussian": 4, "binomial": 4, "poisson": 4, "tweedie": 7, "trends": 7}
+
+
+@pytest.mark.parametrize(
+    ("family", "version"),
+    [(k, v) for k, first in FIRST_FORMATS.items() for v in range(first, FORMAT_VERSION + 1)],
+)
 def test_saved_families_and_covariates_answer_as_they_did(memory, family, version):
     folder = DATA / "models" / f"format-{version}"
     rows, model = pd.read_csv(folder / f"{family}.csv"), ModelStore(folder / family).load()
