@@ -14,9 +14,10 @@ from tests.helpers import Runner
 from tests.peer_rows import FAMILIES, peer_rows
 
 folder, rows, memory = Path(sys.argv[1]), peer_rows(), Runner("memory")
+rows["trend"] = rows.gaussian + rows.a * rows.b / 9 + rows.x * rows.b / 3
 others = {
     "tweedie": {"response": "poisson", "family": "tweedie", "tweedie_power": 1.3, "exposure": "n"},
-    "trends": {"response": "gaussian", "ordered": "a", "slopes": "x:b"},
+    "trends": {"response": "trend", "ordered": "a", "slopes": "x:b"},
 }
 for family, options in (FAMILIES | others).items():
     model = memory.fit(rows.query("a < 9"), **options, covariates=["x"], offset="z", draws=3)
