@@ -89,6 +89,7 @@ ROLES = {
     "trials": {"family": "binomial"},
     "exposure": {"family": "poisson"},
     "covariates": {},
+    "slopes": {"slopes": "x:b"},
     "offset": {},
 }
 
