@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-FORMAT = 6  # of a saved state, which only a release with the same sequence of runs can resume
+FORMAT = 7  # of a saved state, which only a release with the same sequence of runs can resume
 WORK_BETWEEN_SAVES = 4  # times the cost of a save, so that saving adds at most a quarter
 
 _Run = tuple[list[Expr], list[Floats]]
