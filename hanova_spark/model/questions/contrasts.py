@@ -159,13 +159,15 @@ class Contrast:
 
         means = moved(means, [0.0, 0.0]).assign(tilt=next_tilt, **{name: found})
         weights = 2 - abs(tilt), tilt  # of the two links, which are 1 and 1 in a plain difference
-        for _ in range(1 if family.is_linear and not self.is_ratio else STEPS):
+        steps = 1 if family.is_linear and not self.is_ratio else STEPS
+        for _ in range(steps):
             means = means.assign(**self._variance(*weights).columns)
             means = means.assign(stride=side * reach / whole)
             means = moved(means, [column("stride") * add_up(m) for m in self._moves(*weights)])
             farthest = where(side * (found - column(name)) > 0, found, column(name))
             means = means.assign(tilt=(tilt + next_tilt) / 2, **{name: farthest})
-        return means
+        # Over Spark Connect, the plan of two searches is too deep to be analysed.
+        return means.materialised() if steps > 1 else means
 
     def _with_chance(self, means: Frame, interval: Interval) -> Frame:
         """Student's t is made normal by Wallace's formula."""
