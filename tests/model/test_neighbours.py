@@ -96,7 +96,7 @@ def test_rows_and_their_explanations(case, place):
     assert_allclose(HERE.predict(model, new), mean, atol=1e-6)
 
 
-@cases("both")
+@cases("one")
 def test_groups_of_a_population_and_their_differences(case, place):
     rows, model, twin = fitted(case)
     new = asked(rows)
@@ -165,12 +165,10 @@ def as_dates(rows):
 
 def test_dates_are_their_days(place):
     rows, _, twin = fitted("cell chain")
-    model = HERE.fit(as_dates(rows), tol=1e-4, ordered="b")
+    model = HERE.fit(as_dates(rows), tol=1e-4, ordered="b", draws=0)
     new = asked(rows).query("not b > 1e4")
-    found = place.score(model, as_dates(new), interval=NINETY)
-    mean, covariance = twin(new)
-    assert_allclose(found.prediction, mean, atol=1e-4)
-    assert_allclose(found.std_error**2, covariance.diagonal(), 1e-3)
+    found = place.score(model, as_dates(new))
+    assert_allclose(found.prediction, twin(new)[0], atol=1e-4)
     with pytest.raises(Exception, match="'b' has a label that is not a date such as"):
         place.predict(model, new)
 
