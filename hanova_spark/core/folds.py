@@ -4,17 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from hanova_spark.core.expr import (
-    Expr,
-    add_up,
-    apply,
-    column,
-    hashed,
-    labels_key,
-    stack,
-    uniform,
-    where,
-)
+from hanova_spark.core.expr import Expr, add_up, apply, column, stack, where
+from hanova_spark.core.hashing import hashed, labels_key, uniform
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Frame
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass, field, replace
 
 from hanova_spark.core.cells import STATISTICS, frequency, n, rows, ss, y
 from hanova_spark.core.covariate_sums import Spread, offset, plain_weight, to_sums
-from hanova_spark.core.expr import Expr, apply, column, hashed, uniform, where
+from hanova_spark.core.expr import Expr, apply, column, where
+from hanova_spark.core.hashing import hashed, uniform
 from hanova_spark.core.moments import Moments
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.passes import named_pass

@@ -10,7 +10,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from hanova_spark.core.cells import n
-from hanova_spark.core.expr import Expr, add_up, column, labels_key
+from hanova_spark.core.expr import Expr, add_up, column
+from hanova_spark.core.hashing import labels_key
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import label_column, source_column

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hanova_spark.core.cells import n, rows
-from hanova_spark.core.expr import Design, Floats, add_up, hashed, ratio, signs, stack, where
+from hanova_spark.core.expr import Design, Floats, add_up, ratio, stack, where
+from hanova_spark.core.hashing import hashed, signs
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.terms import Term

@@ -15,7 +15,8 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from hanova_spark.core.cells import CellTable, key, y
-from hanova_spark.core.expr import Design, Expr, Floats, as_expr, stack, uniform
+from hanova_spark.core.expr import Design, Expr, Floats, as_expr, stack
+from hanova_spark.core.hashing import uniform
 from hanova_spark.core.options.solving import SolverSettings
 from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import EXACT_COLUMNS, Engine, Sparse

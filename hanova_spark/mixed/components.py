@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from hanova_spark.core.cells import CellTable, key, n, rows, y
 from hanova_spark.core.covariate_sums import Spread
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import Design, Expr, uniform
+from hanova_spark.core.expr import Design, Expr
+from hanova_spark.core.hashing import uniform
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.repeats import ENOUGH_DF
 from hanova_spark.core.terms import GRAND_MEAN, Term

@@ -14,7 +14,8 @@ import numpy as np
 from hanova_spark.core.cells import CellTable, n, y
 from hanova_spark.core.covariate_sums import Spread
 from hanova_spark.core.errors import counted
-from hanova_spark.core.expr import Expr, Floats, column, stack, uniform
+from hanova_spark.core.expr import Expr, Floats, column, stack
+from hanova_spark.core.hashing import uniform
 from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.terms import Slope, Term, covariate_column
 from hanova_spark.families.family import ROUNDING

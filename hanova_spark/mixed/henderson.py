@@ -21,7 +21,8 @@ import numpy as np
 
 from hanova_spark.core.cells import CellTable, key
 from hanova_spark.core.elimination import Elimination
-from hanova_spark.core.expr import Design, Expr, Operand, signs, stack
+from hanova_spark.core.expr import Design, Expr, Operand, stack
+from hanova_spark.core.hashing import signs
 from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine
 from hanova_spark.core.solvers import Convergence, Stopping, conjugate_gradients

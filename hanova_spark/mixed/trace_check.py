@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass
 
-from hanova_spark.core.expr import as_expr, signs
+from hanova_spark.core.expr import as_expr
+from hanova_spark.core.hashing import signs
 from hanova_spark.core.passes import step
 from hanova_spark.mixed.henderson import Henderson, Response
 

@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hanova_spark import Hanova
-from hanova_spark.core.expr import column, hashed, uniform
+from hanova_spark.core.expr import column
+from hanova_spark.core.hashing import hashed, uniform
 from hanova_spark.frames.local.conversion import as_labels
 from tests.helpers import Runner
 

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from hanova_spark.core.cells import key, n, y
-from hanova_spark.core.expr import Design, signs, stack, uniform
+from hanova_spark.core.expr import Design, stack
+from hanova_spark.core.hashing import signs, uniform
 from hanova_spark.core.options import Options
 from hanova_spark.core.protocol import Plan
 from hanova_spark.core.rows import read_rows

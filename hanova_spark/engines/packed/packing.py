@@ -16,7 +16,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from hanova_spark.core.expr import Design, Expr, labels_key
+from hanova_spark.core.expr import Design, Expr
+from hanova_spark.core.hashing import labels_key
 from hanova_spark.core.protocol import Plan
 from hanova_spark.core.terms import Term
 from hanova_spark.engines.packed import rebalancing

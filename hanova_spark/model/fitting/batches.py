@@ -9,7 +9,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from hanova_spark.core.errors import HanovaError, counted
-from hanova_spark.core.expr import Expr, apply, column, hashed, labels_key, uniform
+from hanova_spark.core.expr import Expr, apply, column
+from hanova_spark.core.hashing import hashed, labels_key, uniform
 from hanova_spark.core.options import Options
 from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.protocol import RawPooling

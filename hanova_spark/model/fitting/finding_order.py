@@ -13,7 +13,8 @@ from itertools import accumulate
 
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.errors import spelled
-from hanova_spark.core.expr import add_up, column, labels_key, uniform
+from hanova_spark.core.expr import add_up, column
+from hanova_spark.core.hashing import labels_key, uniform
 from hanova_spark.core.ordering import MOST_LEVELS, with_values
 from hanova_spark.core.protocol import EXACT_COLUMNS, Frame
 from hanova_spark.core.terms import Term, label_column

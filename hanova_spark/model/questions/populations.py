@@ -10,18 +10,8 @@ from dataclasses import dataclass
 from hanova_spark.core.cells import n
 from hanova_spark.core.covariate_sums import offset
 from hanova_spark.core.errors import HanovaError, spelled
-from hanova_spark.core.expr import (
-    add_up,
-    apply,
-    as_expr,
-    clip,
-    column,
-    has_label,
-    labels_key,
-    outside,
-    uniform,
-    where,
-)
+from hanova_spark.core.expr import add_up, apply, as_expr, clip, column, has_label, outside, where
+from hanova_spark.core.hashing import labels_key, uniform
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.row_checks import covariate_faults, fault_tallies, refuse_faults
 from hanova_spark.core.splitting import ROUNDING

@@ -9,16 +9,8 @@ from __future__ import annotations
 import math
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import (
-    TINY,
-    Expr,
-    clip,
-    column,
-    labels_key,
-    required,
-    uniform,
-    where,
-)
+from hanova_spark.core.expr import TINY, Expr, clip, column, required, where
+from hanova_spark.core.hashing import labels_key, uniform
 from hanova_spark.core.ordering import with_values
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.terms import Term, label_column

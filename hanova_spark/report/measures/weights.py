@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from hanova_spark.core.cells import n, rows, y
-from hanova_spark.core.expr import Expr, add_up, column, labels_key, uniform
+from hanova_spark.core.expr import Expr, add_up, column
+from hanova_spark.core.hashing import labels_key, uniform
 from hanova_spark.core.protocol import Frame
 from hanova_spark.model.fitted import Model
 
