@@ -1,6 +1,7 @@
 """The mixed model with chains and slopes, as a Gaussian process on the rows, by dense algebra."""
 
 from dataclasses import dataclass
+from statistics import median_low
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,12 @@ class Kriging:
     def positions(self, values, factor):
         seen = np.unique(self.rows[factor].dropna().to_numpy(float))
         values = values.to_numpy(float)
-        beyond = (values - np.clip(values, seen[0], seen[-1])) / (seen[-1] - seen[0])
+        steps, out = np.diff(seen), values - np.clip(values, seen[0], seen[-1])
+        first, last = (
+            np.mean([step for step in some if step <= 5 * median_low(some)])
+            for some in (steps[:20], steps[-20:])
+        )
+        beyond = out / np.where(out < 0, first, last) / len(steps)
         return np.interp(values, seen, np.linspace(0, 1, len(seen))) + beyond
 
     def standard(self, rows, covariate):

@@ -10,6 +10,7 @@ import datetime as dt
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -36,6 +37,9 @@ REWRITES = (
 NEEDS_WORK = r"[^ -~]|^ | $|\.0+$|^-0$|^(?:True|TRUE|False|FALSE)$|:[0-9][0-9]:"
 
 MOMENT = r"^[0-9]{4}-[0-9]{2}(-[0-9]{2}([T ][0-9]{2}:[0-9]{2}(:[0-9]{2}([.][0-9]+)?)?)?)?$"
+# A month and a day as warehouses write them, such as 202503 and 20250331.
+_YEAR = "((?:18|19|20|21)[0-9]{2}|9999)"
+DASHES = ((f"^{_YEAR}([0-9]{{2}})$", r"\1-\2"), (f"^{_YEAR}([0-9]{{2}})([0-9]{{2}})$", r"\1-\2-\3"))
 
 # The same for numbers: which text is one, and which text means that it is missing.
 NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?$"
@@ -58,14 +62,18 @@ def label(value: Any) -> str:
     if isinstance(value, bytes):
         value = value.decode("utf-8")
     text = unicodedata.normalize("NFC", re.sub(TRIM, "", str(value)))
-    for pattern, replacement in REWRITES:
+    return rewrite(text, REWRITES)
+
+
+def rewrite(text: str, rules: Iterable[tuple[str, str]]) -> str:
+    for pattern, replacement in rules:
         text = re.sub(pattern, replacement, text)
     return text
 
 
 def days_of(text: str) -> float:
-    """Since 1970, if the label is a ``MOMENT`` on a day that exists."""
-    if not re.match(MOMENT, text):
+    """Since 1970, if the label is a ``MOMENT`` on a day that exists, with ``DASHES`` or without."""
+    if not re.match(MOMENT, text := rewrite(text, DASHES)):
         return math.nan
     try:
         day = dt.date.fromisoformat(f"{text}-01"[:10])

@@ -2,7 +2,8 @@
 
 A level's *position* is its rank among the numbers or dates that the fit saw, scaled from 0 to 1.
 Each term with the factor has a ``Chain``, whose margins are correlated if they agree on the term's
-other factors. The correlation is exp(−distance / REACH). A missing label has no position.
+other factors. The correlation is exp(−distance / REACH). A missing label has no position, and
+nor has a *placeholder*, such as 9999-12-31, which would make every future day a neighbour of today.
 """
 
 from __future__ import annotations
@@ -13,11 +14,16 @@ import re
 import numpy as np
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import days
+from hanova_spark.core.expr import TINY, Floats, days
 from hanova_spark.core.protocol import Frame, Order
 
 REACH = 0.5  # estimating it gains next to nothing
 MOST_LEVELS = 1_000_000  # the driver holds them
+MOST_PLACEHOLDERS = 3  # at each end
+FAR_SPANS = 3  # of the other values, from them to a placeholder
+FAR_STEPS = 30  # the same in their last step, which spares doses of 1, 10 and 100
+END_STEPS = 20
+LONGEST_STEP = 5  # in median steps; a weekend is no hole
 
 
 def order_of(rows: Frame, label: str, name: str) -> Order:
@@ -41,20 +47,63 @@ def order_of(rows: Frame, label: str, name: str) -> Order:
             f"{'does' if len(others) == 1 else 'do'} not, such as {others[0]!r}. {cure} Or take "
             "the factor out of --ordered."
         )
+    is_number, is_date = is_number & ~is_date, is_date & ~is_number  # 20250331 can be either
     if is_number.any() and is_date.any():
         raise HanovaError(
             f"The ordered factor {name!r} holds both numbers, such as "
             f"{min(labels[is_number])!r}, and dates, such as {min(labels[is_date])!r}. Write "
             "all its levels in one way."
         )
-    values = np.where(is_date, dates, numbers)
+    values = numbers if is_number.any() else dates
     placed = sorted((x, text) for x, text in zip(values, labels, strict=True) if math.isfinite(x))
     if not placed:
         raise HanovaError(
             f"The ordered factor {name!r} is missing in every row. Take it out of --ordered."
         )
     values = np.array([x for x, _ in placed])
-    return Order([text for _, text in placed], values, np.linspace(0, 1, len(placed)), any(is_date))
+    return _in_order([text for _, text in placed], values, not is_number.any())
+
+
+def _in_order(labels: list[str], values: Floats, is_dated: bool) -> Order:
+    start, end = _placeholders(-values[::-1]), len(values) - _placeholders(values)
+    values = values[start:end]
+    return Order(
+        labels[start:end],
+        values,
+        np.linspace(0, 1, len(values)),
+        is_dated,
+        [_span(-values[::-1]), _span(values)],
+        labels[:start] + labels[end:],
+    )
+
+
+def _placeholders(values: Floats) -> int:
+    """How many of the last values lie far beyond the rest."""
+    most = min(MOST_PLACEHOLDERS, len(values) // 6)
+    for count in range(most, 0, -1):
+        before, last, far = values[-count - 2 :][:3].tolist()
+        if far - last > max(FAR_SPANS * (last - float(values[most])), FAR_STEPS * (last - before)):
+            return count
+    return 0
+
+
+def _span(values: Floats) -> float:
+    """What the values would span at the mean of their last steps, but for any holes among those."""
+    steps = np.diff(np.unique(values)[-END_STEPS - 1 :])
+    if not len(steps):
+        return float(TINY**0.5)
+    usual = steps[steps <= LONGEST_STEP * np.quantile(steps, 0.5, method="lower")]
+    return float(usual.mean()) * (len(values) - 1)
+
+
+def of_placeholders(order: Order, name: str) -> list[str]:
+    """A note for each."""
+    return [
+        f"In the ordered factor {name!r}, {text!r} lies far from the other values, which run from "
+        f"{order.labels[0]} to {order.labels[-1]}. It is taken for a placeholder, and is a level "
+        "with no neighbours. If it is a real value, give the factor as ranks."
+        for text in order.placeholders
+    ]
 
 
 def with_values(rows: Frame, label: str) -> Frame:

@@ -197,6 +197,8 @@ class Order(NamedTuple):
     values: Floats  # numbers, or days since 1970
     positions: Floats
     is_dated: bool
+    spans: list[float]  # below the first value and above the last, what adds 1 to a position
+    placeholders: list[str]  # the labels whose values are too far out to get a position
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from hanova_spark.core.method import Fit, count_margins
 from hanova_spark.core.moments import Moments
 from hanova_spark.core.options.solving import SolverSettings
 from hanova_spark.core.options.spec import ModelSpec
-from hanova_spark.core.ordering import order_of
+from hanova_spark.core.ordering import of_placeholders, order_of
 from hanova_spark.core.passes import step
 from hanova_spark.core.protocol import Engine, Frame, Order, Plan
 from hanova_spark.core.terms import GRAND_MEAN, Term
@@ -212,7 +212,9 @@ class MixedMethod:
             **errors.of_slopes,
             **errors.allowances.of_margins,
         }
+        names = spec.factors.sorted
         notes = (
+            *(note for f, own in self.orders.items() for note in of_placeholders(own, names[f])),
             *problem.components.notes,
             *problem.covariates.notes,
             *problem.covariates.of_separation(errors.slopes, spec),
@@ -274,6 +276,7 @@ class MixedMethod:
             overdispersion=optimum.search.table.dispersion.alpha,
             null_intercept=null_intercept(problem.cells, self.spec),
             dated=[names[factor] for factor, order in self.orders.items() if order.is_dated],
+            spans={names[factor]: order.spans for factor, order in self.orders.items()},
             chain_allowances=chain_allowances(
                 problem.components, optimum.search.traces, problem.unit
             ),

@@ -62,6 +62,7 @@ class RemlRecord:
     smeared_variances: list[float] | None = None
     null_intercept: float | None = None  # under an offset that stays in η: see null_model.py
     dated: list[str] = field(default_factory=list)  # the ordered factors whose levels are dates
+    spans: dict[str, list[float]] = field(default_factory=dict)  # of each one's ``Order``
     # By chain's id, what the error of its variance adds to that variance: see allowance.py.
     chain_allowances: dict[str, float] = field(default_factory=dict)
 

@@ -135,6 +135,8 @@ def test_the_units_of_a_covariate_and_of_an_order_change_nothing(memory):
 def test_labels_are_read_as_days_alike_everywhere(place):
     moments = {
         "2025-03": dt.datetime(2025, 3, 1),
+        "202503": dt.datetime(2025, 3, 1),
+        "99991231": dt.datetime(9999, 12, 31),
         "1969-12-31": dt.datetime(1969, 12, 31),
         "1500-03-01": dt.datetime(1500, 3, 1),
         "2025-03-30T02:30": dt.datetime(2025, 3, 30, 2, 30),
@@ -142,6 +144,7 @@ def test_labels_are_read_as_days_alike_everywhere(place):
     }
     expected = {k: (v - dt.datetime(1970, 1, 1)) / dt.timedelta(1) for k, v in moments.items()}
     expected |= dict.fromkeys(["2025-02-30", "2025-13", "2025", "March", "3/1/2025", ""], np.nan)
+    expected |= dict.fromkeys(["202513", "20250230", "120101", "2025031"], np.nan)
     frame = place.table(pd.DataFrame({"a": [*expected]})).read({"label": "a"}, {})
     found = frame.assign(days=days("label")).select("label", "days").to_arrow().to_pandas()
     assert_allclose(found.days, [expected[label] for label in found.label], rtol=1e-14)

@@ -6,11 +6,11 @@ import itertools
 import math
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from hanova_spark.core.expr import TINY, Expr
-from hanova_spark.core.labels import MOMENT
+from hanova_spark.core.labels import DASHES, MOMENT
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -104,6 +104,14 @@ def text(value: str) -> str:
     return f"string(X'{value.encode().hex()}')"
 
 
+def replaced(sql: str, steps: Iterable[tuple[str, str]]) -> str:
+    """Replacements made in order, whose groups are written as Python writes them."""
+    for pattern, replacement in steps:
+        groups = re.sub(r"\\(\d)", r"$\1", replacement)
+        sql = f"regexp_replace({sql}, {text(pattern)}, {text(groups)})"
+    return sql
+
+
 def _columns(node: Expr, args: list[list[str]]) -> list[str]:
     match node.op:
         case "column":
@@ -130,7 +138,7 @@ def _columns(node: Expr, args: list[list[str]]) -> list[str]:
         case "signs":
             return [f"(bit_get({args[0][0]}, {bit}) * 2D - 1D)" for bit in node.detail]
         case "days":
-            return [_DAYS.format(args[0][0], text(MOMENT))]
+            return [_DAYS.format(replaced(args[0][0], DASHES), text(MOMENT))]
         case "has_label":
             return [f"if({args[0][0]} = {text(node.detail)}, 1D, 0D)"]
         case "hash":

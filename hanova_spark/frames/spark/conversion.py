@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable
-
 from pyspark.sql import Column
 from pyspark.sql import functions as F
 from pyspark.sql import types as T
 
 from hanova_spark.core import labels as rules
 from hanova_spark.frames.spark import unicode
-from hanova_spark.frames.spark.compile import number, text
+from hanova_spark.frames.spark.compile import number, replaced, text
 
 
 def as_labels(name: str, kind: T.DataType) -> Column:
@@ -28,7 +25,7 @@ def plain_text(name: str, kind: T.DataType) -> str:
 def as_numbers(name: str, kind: T.DataType) -> Column:
     if isinstance(kind, T.NumericType | T.BooleanType | T.NullType):
         return F.expr(f"nanvl(double({name}), double(NULL))")
-    trimmed = _replace(f"string({name})", rules.TRIM, "")
+    trimmed = _without(f"string({name})", rules.TRIM)
     words = " ".join(f"WHEN {text(w)} THEN {number(v)}" for w, v in rules.NUMBER_WORDS.items())
     return F.expr(
         f"""CASE
@@ -66,19 +63,19 @@ def duration_label(count: str, unit: int) -> str:
     clock = f"{rest} div {3600 * second}, {rest} div {60 * second} % 60, {rest} div {second} % 60"
     time = f"format_string('%d:%02d:%02d.%09d', {clock}, {rest} % {second})"
     date = f"if({days} = 0, '', concat({days}, if(abs({days}) = 1, ' day, ', ' days, ')))"
-    return f"concat({date}, {_replace(time, '(?:[.]000000)?000$', '')})"
+    return f"concat({date}, {_without(time, '(?:[.]000000)?000$')})"
 
 
 def _decimal_label(name: str) -> str:
     """A cast can write a decimal near 0 with an exponent, but not that decimal plus 1."""
     small = f"concat(if({name} < 0, '-0', '0'), substr(string(abs({name}) + 1), 2))"
-    return _replace(f"if(abs({name}) < 1, {small}, string({name}))", r"\.?0*$", "")
+    return _without(f"if(abs({name}) < 1, {small}, string({name}))", r"\.?0*$")
 
 
 def _float_label(name: str) -> str:
     """The shortest digits that give the number back, with no exponent."""
     java = f"string(abs({name}))"  # such as 1.25E-5
-    digits = _replace(f"replace(substring_index({java}, 'E', 1), '.', '')", "0+$", "")
+    digits = _without(f"replace(substring_index({java}, 'E', 1), '.', '')", "0+$")
     exponent = f"int(substring_index({java}, 'E', -1))"
     positional = f"""CASE
         WHEN {exponent} < 0 THEN concat('0.', repeat('0', -{exponent} - 1), {digits})
@@ -95,7 +92,7 @@ def _float_label(name: str) -> str:
 
 
 def _text_label(raw: str) -> str:
-    mended = _rewritten(_replace(raw, rules.TRIM, ""))
+    mended = _rewritten(_without(raw, rules.TRIM))
     # Every rule needs one of these signs, which cost far less to test than its pattern.
     # Spaces sort before '!', and the first character of a number or a date before ':'.
     ends = " OR ".join(f"endswith({raw}, {text(space)})" for space in rules.SPACES)
@@ -111,16 +108,9 @@ def _text_label(raw: str) -> str:
     END"""
 
 
-def replaced(sql: str, steps: Iterable[tuple[str, str]]) -> str:
-    """Replacements made in order, whose groups are written as Python writes them."""
-    for pattern, replacement in steps:
-        sql = _replace(sql, pattern, re.sub(r"\\(\d)", r"$\1", replacement))
-    return sql
-
-
 def _rewritten(sql: str) -> str:
     return replaced(sql, rules.REWRITES)
 
 
-def _replace(sql: str, pattern: str, replacement: str) -> str:
-    return f"regexp_replace({sql}, {text(pattern)}, {text(replacement)})"
+def _without(sql: str, pattern: str) -> str:
+    return replaced(sql, [(pattern, "")])

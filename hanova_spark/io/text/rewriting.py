@@ -127,8 +127,7 @@ def _spark_examples(
 
 
 def _spark_rewrite(name: str, rule: Rewrite) -> str:
-    from hanova_spark.frames.spark.compile import text
-    from hanova_spark.frames.spark.conversion import replaced
+    from hanova_spark.frames.spark.compile import replaced, text
 
     chosen = f"NOT {name} RLIKE {text(rule.unless)} AND {name} RLIKE {text(rule.like)}"
     return f"if({chosen}, {replaced(name, rule.steps)}, {name})"

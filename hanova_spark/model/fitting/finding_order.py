@@ -13,7 +13,7 @@ from itertools import accumulate
 
 from hanova_spark.core.cells import n, y
 from hanova_spark.core.errors import spelled
-from hanova_spark.core.expr import add_up, column
+from hanova_spark.core.expr import add_up, column, where
 from hanova_spark.core.hashing import labels_key, uniform
 from hanova_spark.core.ordering import MOST_LEVELS, with_values
 from hanova_spark.core.protocol import EXACT_COLUMNS, Frame
@@ -125,7 +125,8 @@ def _showing(
 def likeness(margins: Frame, term: Term, along: int) -> float:
     """The z of a term's margins, each of which has a ``score``."""
     rows = with_values(margins.select(*term.labels, "score"), label_column(along))
-    rows = rows.assign(value=days.or_else(number), lot=uniform(labels_key(term.labels), -7))
+    own = where(abs(number) < math.inf, number, days)  # a number may spell a date by chance
+    rows = rows.assign(value=own, lot=uniform(labels_key(term.labels), -7))
     chain = term.without(along).labels or ["all"]
     rows = rows.assign(all=0.0).where(1 - value.is_missing())
     rows = rows.select(*chain, "value", "lot", "score")

@@ -80,8 +80,7 @@ def _in_ordinary_width(labels: pa.Array) -> pa.Array:
 def _find_on_spark(levels: Frame, columns: Sequence[str]) -> list[Any]:
     from pyspark.sql import functions as F
 
-    from hanova_spark.frames.spark.compile import text
-    from hanova_spark.frames.spark.conversion import replaced
+    from hanova_spark.frames.spark.compile import replaced, text
 
     labels = cast("SparkFrame", levels).df.select("term", F.coalesce(*columns).alias("label"))
     forms, ordinary = text("".join(_ORDINARY)), text("".join(_ORDINARY.values()))

@@ -1,7 +1,7 @@
 """The position of any label of an ordered factor: see core/ordering.py for those of the fit.
 
 A new value lies between its neighbours' positions as it does between their values. Beyond the ends
-it moves by the mean step. A missing label is put so far from all others that it borrows nothing.
+it moves by the usual step there. A level with no position is put too far out to borrow anything.
 """
 
 from __future__ import annotations
@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from hanova_spark.core.errors import HanovaError
-from hanova_spark.core.expr import TINY, Expr, clip, column, required, where
+from hanova_spark.core.expr import Expr, clip, column, required, where
 from hanova_spark.core.hashing import labels_key, uniform
 from hanova_spark.core.ordering import with_values
 from hanova_spark.core.protocol import Frame
@@ -36,39 +36,36 @@ def with_positions(model: Model, rows: Frame, factor: int, are_seen: bool = Fals
     count = summary.factor_levels[summary.options.factors.sorted[factor]]
     levels = model.tables["levels"].where(column("term").equals(Term([factor]).id))
     levels = levels.assign(level_value=column("value"), level_position=column("position"))
-    levels = levels.where(1 - position.is_missing())
-    kept = rows.columns
-    rows = rows.join(levels.select(label, "level_position"), [label], count)
     nowhere = NOWHERE * (1 + uniform(labels_key([label]), -6))
+    kept = rows.columns
+    seen = levels.assign(level_position=position.or_else(nowhere)).select(label, "level_position")
+    rows = rows.join(seen, [label], count)
     if are_seen:
-        return rows.assign(**{name: position.or_else(nowhere)}).select(*kept, name)
+        return rows.assign(**{name: position}).select(*kept, name)
 
-    ends = levels.sum_by(
-        [], first=position.equals(0) * value, last=(position.equals(1) * value), ends=position > 0
-    )
-    span = clip((column("ends") > 0) * (column("last") - column("first")), TINY**0.5, math.inf)
-    levels = levels.cross(ends.assign(span=span).select("span"))
     own, is_bad = _value(summary, factor)
     rows = with_values(rows, label)
     rows = rows.assign(level_value=where(position.is_missing() * (1 - is_bad), own, math.nan))
-    known = ["level_value", "level_position", "span"]
-    rows = rows.join_neighbours(levels.select(*known), [], "level_value", count)
-    before, after = ([column(f"{side}_{k}") for k in known] for side in ("before", "after"))
+    known = ["level_value", "level_position"]
+    placed = levels.where(1 - position.is_missing()).select(*known)
+    rows = rows.join_neighbours(placed, [], "level_value", count)
+    (low, start), (high, end) = ([column(f"{x}_{k}") for k in known] for x in ("before", "after"))
+    assert summary.warm_start is not None
+    below, above = summary.warm_start.spans[summary.options.factors.sorted[factor]]
 
-    def beyond(end: Expr, at: Expr, span: Expr) -> Expr:
-        return at + clip((value - end) / span, -FARTHEST, FARTHEST)
+    def beyond(last: Expr, at: Expr, span: float) -> Expr:
+        return at + clip((value - last) / span, -FARTHEST, FARTHEST)
 
-    (low, start, _), (high, end, _) = before, after
     between = start + (end - start) * (value - low) / (high - low)
-    new = where(start.is_missing(), beyond(*after), between)
-    new = where(end.is_missing(), beyond(*before), new)
+    new = where(start.is_missing(), beyond(high, end, below), between)
+    new = where(end.is_missing(), beyond(low, start, above), new)
     found = where(is_bad, math.nan, position.or_else(where(value.is_missing(), nowhere, new)))
     message = _refusal(summary, factor, "a label that is not")
     return rows.assign(**{name: required(found, message)}).select(*kept, name)
 
 
 def is_near(factor: int) -> Expr:
-    """Whether a row is no farther beyond the fit's values than they span."""
+    """Whether a row is no more steps beyond the fit's values than they span."""
     return abs(column(position_column(factor)) - 0.5) < 1.5 + 1e-9
 
 

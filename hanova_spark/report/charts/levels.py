@@ -7,6 +7,7 @@ import math
 import numpy as np
 import plotly.graph_objects as go
 
+from hanova_spark.core.labels import DASHES, rewrite
 from hanova_spark.report.charts.drawing import (
     BLUE,
     FEW_TICKS,
@@ -145,11 +146,11 @@ def _bars(levels: list[Level], places: list[int]) -> list[go.Bar]:
 def _curve(findings: Findings, ranking: Ranking) -> Chart:
     summary = findings.summary
     levels = ranking.curve
-    labels = [each.label for each in levels]
-    is_dated = not are_numbers(labels)
+    dates = [rewrite(each.label, DASHES) for each in levels]
+    is_dated = summary.warm_start is not None and ranking.factor in summary.warm_start.dated
     resolution = ranking.levels[0].estimate - ranking.levels[-1].estimate
     common = {
-        "x": labels if is_dated else list(map(_as_number, levels)),
+        "x": dates if is_dated else list(map(_as_number, levels)),
         "hovertext": [_describe(each, weight_name(summary.options), resolution) for each in levels],
     }
     estimates = [each.estimate for each in levels]
