@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from hanova_spark.core.expr import Floats, ratio
@@ -47,8 +49,7 @@ class FisherScoring:
         if self._last is not None:
             self._learn(variances - self._last[0], self._last[1] - gap)
         self._last = variances, gap
-        unit = 1 / np.sqrt(np.diag(self.slope))
-        root = np.linalg.cholesky(self.slope * np.outer(unit, unit) + 1e-12 * np.eye(len(unit)))
+        unit, root = _factorised(self.slope)
         target = root.T @ ((variances - least) / unit) + np.linalg.solve(root, gap * unit)
         proposed = least + unit * nnls(root.T, target, maxiter=50 * len(unit))[0]
         if proposed.max() > most:
@@ -74,9 +75,16 @@ class FisherScoring:
         if move @ fall < 0.2 * curvature:  # Powell's damping keeps the slope positive
             mix = 0.8 * curvature / (curvature - move @ fall)
             fall = mix * fall + (1 - mix) * foreseen
-        self.slope = (
-            self.slope
-            + np.outer(fall, fall) / (move @ fall)
-            - np.outer(foreseen, foreseen) / curvature
-        )
-        self.slope += np.diag(np.maximum(self.least_slopes - self.slope.diagonal(), 0))
+        slope = self.slope + np.outer(fall, fall) / (move @ fall)
+        slope -= np.outer(foreseen, foreseen) / curvature
+        slope += np.diag(np.maximum(self.least_slopes - slope.diagonal(), 0))
+        # In a search that runs away, rounding can leave it indefinite. The update is then skipped.
+        with suppress(np.linalg.LinAlgError):
+            if (slope.diagonal() > 0).all() and np.isfinite(_factorised(slope)[1]).all():
+                self.slope = slope
+
+
+def _factorised(slope: Floats) -> tuple[Floats, Floats]:
+    """The units that give it a diagonal of 1, and its Cholesky factor in those."""
+    unit = 1 / np.sqrt(np.diag(slope))
+    return unit, np.linalg.cholesky(slope * np.outer(unit, unit) + 1e-12 * np.eye(len(unit)))
