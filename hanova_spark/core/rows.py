@@ -15,7 +15,7 @@ from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.passes import named_pass
 from hanova_spark.core.protocol import Frame, RawPooling
 from hanova_spark.core.row_checks import RowCounts, check_rows, is_used, known_error, size, tallies
-from hanova_spark.core.scales import answers, offsets, rates
+from hanova_spark.core.scales import answers, extremes, offsets, rates
 from hanova_spark.core.scales.evidence import Evidence
 from hanova_spark.core.size_sums import size_columns
 from hanova_spark.core.splitting import part_column
@@ -69,7 +69,7 @@ def read_for_fit(
     ``by`` names labels that the frame has already. They are kept, and keep their rows apart.
     ``further`` has more to sum over the rows that count.
     """
-    signs = answers.sums(roles) | offsets.sums(roles) | dict(further or {})
+    signs = answers.sums(roles) | extremes.sums(roles) | offsets.sums(roles) | dict(further or {})
     for number in roles.covariate_sources:
         signs |= Moments.sums(number, 1.0)
     signs = {name: where(is_used(roles), value, 0.0) for name, value in signs.items()}
@@ -181,6 +181,7 @@ def _with_signs(found: Rows, roles: Roles, each_row: Frame, evidence: Evidence) 
     moments = {name: Moments.of(number, found.totals) for number, name in sources.items()}
     with named_pass("check the scales", found.frame):
         doubts = answers.doubts(roles, evidence) + offsets.doubts(roles, evidence)
+        doubts += extremes.doubts(roles, found.totals)
         totals = {**found.totals, **rates.sampled(each_row, roles)}
     return replace(found, totals=totals, doubts=doubts, moments=moments)
 

@@ -176,7 +176,7 @@ def test_balancing_leaves_well_known_levels_alone():
     rows = claims("gamma", count=20_000, levels=(40, 1))[["a", "y"]]
     both = pd.concat([rows, pd.DataFrame({"a": ["giant"], "y": [9 * rows.y.sum()]})])
     model = HanovaRegressor(family="gamma").fit(both[["a"]], both.y)
-    assert "before they were balanced" in model.summary_["notes"][0]
+    assert "before they were balanced" in " ".join(model.summary_["notes"])
     assert model.predict(both[["a"]]).sum() == pytest.approx(both.y.sum(), rel=1e-3)
     assert_allclose(model.predict(rows[["a"]]), rows.groupby("a").y.transform("mean"), rtol=0.02)
 
