@@ -10,6 +10,7 @@ from hanova_spark.core.expr import Floats, ratio
 
 LEAST_CURVATURE = 1e-4  # of a mix of variances, where each alone has 1
 FAR = 0.5  # a relative move after which the information is measured again
+MOST_TURNS, SLOW_PACE = 6, 0.3  # a search that has turned back so often is in a cycle
 
 
 class FisherScoring:
@@ -24,6 +25,7 @@ class FisherScoring:
         self.least_slopes = np.zeros(len(sizes))  # a working table that lags can mislead BFGS
         self._last_move = np.zeros(len(sizes))
         self._pace = 1.0
+        self._turns = 0
 
     def reset(self, information: Floats, observed: Floats, expected: Floats) -> None:
         """Rescale the average information to the expected, which holds far from the answer too."""
@@ -60,7 +62,9 @@ class FisherScoring:
         distance = float(abs(move).max())
         # Full steps can swing between two far points for ever.
         swings = move @ self._last_move < -0.5 * self._last_move @ self._last_move
-        self._pace = self._pace / 2 if swings and distance > FAR else min(1, self._pace * 1.5)
+        self._turns += bool(move @ self._last_move < 0)
+        fastest = 1.0 if self._turns <= MOST_TURNS else SLOW_PACE
+        self._pace = min(fastest, self._pace / 2 if swings and distance > FAR else self._pace * 1.5)
         # When what the weights rest on falls, every slope changes by more than BFGS can learn.
         falls = bool(((least > 0) & (proposed < variances / 2)).any())
         self._last_move = move
