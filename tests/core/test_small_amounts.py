@@ -6,7 +6,7 @@ import pytest
 
 from hanova_spark.sklearn import HanovaRegressor
 
-CYCLING = [57, 160, 198, 203]  # with full steps, these never settle
+CYCLING = [160, 198, 203]  # with full steps, these never settle
 
 
 def small_table(seed):
