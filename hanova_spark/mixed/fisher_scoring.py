@@ -91,4 +91,5 @@ class FisherScoring:
 def _factorised(slope: Floats) -> tuple[Floats, Floats]:
     """The units that give it a diagonal of 1, and its Cholesky factor in those."""
     unit = 1 / np.sqrt(np.diag(slope))
-    return unit, np.linalg.cholesky(slope * np.outer(unit, unit) + 1e-12 * np.eye(len(unit)))
+    scaled = slope * np.outer(unit, unit) + 1e-12 * np.eye(len(unit))
+    return unit, np.asarray(np.linalg.cholesky(scaled), float)
