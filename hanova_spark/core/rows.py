@@ -181,7 +181,7 @@ def _with_signs(found: Rows, roles: Roles, each_row: Frame, evidence: Evidence) 
     moments = {name: Moments.of(number, found.totals) for number, name in sources.items()}
     with named_pass("check the scales", found.frame):
         doubts = answers.doubts(roles, evidence) + offsets.doubts(roles, evidence)
-        doubts += extremes.doubts(roles, found.totals, moments)
+        doubts += extremes.of_amounts(roles, found.totals)
         totals = {**found.totals, **rates.sampled(each_row, roles)}
     return replace(found, totals=totals, doubts=doubts, moments=moments)
 

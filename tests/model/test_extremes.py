@@ -40,6 +40,18 @@ def test_a_code_in_a_covariate(code):
     assert "'x' lies in about 3 rows" in found
 
 
+@pytest.mark.parametrize("code", [-9_999, 999_999_999])
+@pytest.mark.parametrize("family", ["binomial", "poisson", "tweedie"])
+def test_a_code_that_flattens_the_slope_of_a_rate(family, code):
+    rows = table(x=ages)
+    chance = 1 / (1 + np.exp(np.sign(code) * (40 - rows.x) / 10))
+    rows["y"] = np.random.default_rng(1).binomial(1, chance) * (
+        rows.y if family == "tweedie" else 1
+    )
+    rows.loc[:2, ["x", "y"]] = code, 0  # the true slope would give these rows an event
+    assert "'x' lies in about 3 rows" in warned(HERE, rows, family=family, covariates="x")
+
+
 @pytest.mark.parametrize(
     "make",
     [ages, lambda rng: rng.exponential(size=COUNT), lambda _: 1.0 * (np.arange(COUNT) < 3)],

@@ -15,6 +15,7 @@ from hanova_spark.core.options.roles import Roles
 from hanova_spark.core.row_checks import size
 
 FEW_ROWS, MANY_TIMES = 10, 50  # rows that hold a total, and how many times as many could have
+CERTAIN = 40.0  # on the scale of a link, where a row weighs less than rounding
 
 
 def sums(roles: Roles) -> dict[str, Expr]:
@@ -24,18 +25,25 @@ def sums(roles: Roles) -> dict[str, Expr]:
     return {"amounts": y, "amounts_2": y**2, "exposures": exposure, "exposures_2": exposure**2}
 
 
-def doubts(
-    roles: Roles, totals: Mapping[str, float], moments: Mapping[str, Moments]
+def of_covariates(
+    roles: Roles, moments: Mapping[str, Moments], coefficients: Mapping[str, Mapping[str, float]]
 ) -> Iterator[str]:
-    for name, x in moments.items():
+    """Far rows sway nothing if the fitted slope makes their outcome certain."""
+    for name in (name for name in coefficients if name in moments):
+        x = moments[name]
         rows = x.weight / x.kurtosis
+        far_effect = abs(coefficients[name]["estimate"]) * x.deviation * x.kurtosis**0.5
+        are_certain = far_effect > CERTAIN and not roles.family.is_linear
         is_dummy = x.fourth <= x.second
-        if _are_few(rows, x.weight) and not is_dummy and name != roles.offset:
+        if _are_few(rows, x.weight) and not is_dummy and not are_certain:
             yield (
                 f"Most of the variation of the covariate {name!r} lies in about "
                 f"{counted(round(rows), 'row')}, which therefore decide its slope. Look for a code "
                 "for missing values, such as -999, or give the covariate's logarithm."
             )
+
+
+def of_amounts(roles: Roles, totals: Mapping[str, float]) -> Iterator[str]:
     if totals.get("amounts_2") and totals["exposures_2"]:
         # A total of x is as uncertain as one of (Σx)² / Σx² equal rows.
         rows, at_risk = (totals[k] / totals[f"{k}_2"] * totals[k] for k in ("amounts", "exposures"))

@@ -19,6 +19,7 @@ from hanova_spark.core.options.spec import ModelSpec
 from hanova_spark.core.passes import named_pass, naming_passes, step
 from hanova_spark.core.protocol import Frame
 from hanova_spark.core.rows import Rows, read_for_fit
+from hanova_spark.core.scales import extremes
 from hanova_spark.core.splitting import varies_within_cells, with_part_labels
 from hanova_spark.core.surveys import Survey
 from hanova_spark.core.table import Table
@@ -197,6 +198,7 @@ def _solved(
         doubts = cautions.of_ids(fitted, summary)
         doubts += cautions.of_bounds(fitted, outside, options.roles.response)
         doubts += cautions.of_rates(found.totals, summary)
+        doubts += extremes.of_covariates(options.roles, found.moments, summary.coefficients)
         return summary, tables, doubts
 
     with cautions.explaining_failure(found.doubts):
