@@ -11,12 +11,11 @@ from numpy.testing import assert_allclose
 from hanova_spark import HanovaError
 from hanova_spark.core.options import Options
 from tests import dense
-from tests.helpers import ABC, example_rows, grid, predict_here, quick, random_rows
+from tests.helpers import ABC, example_rows, grid, predict_here, random_rows
 
 AB = ["a", "b"]
 
 
-@pytest.mark.parametrize("engine", ["memory", "blocks", quick("sql")], indirect=True)
 def test_one_table_with_many_traps_on_every_engine(engine, caplog):
     """Missing labels and responses, zero weights, separators in labels, islands and odd names."""
     first = ["a_b", "a", None, "NA", "x:1", "x|1,"]

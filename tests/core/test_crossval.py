@@ -27,6 +27,7 @@ def held_out_loss(folds, lambdas, cell_lambda):
     return loss / len(folds)
 
 
+@pytest.mark.integration
 def test_the_curve_is_that_of_refitting_each_fold(memory):
     rows = example_rows()
     folds, model = dealt(memory, rows), memory.fit(rows, lambdas="cv", tol=1e-12)

@@ -136,6 +136,7 @@ CHOICES = {
 }
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("name", CHOICES)
 def test_each_shape_takes_its_path_to_the_exact_answer(memory, monkeypatch, caplog, name):
     make, options, reason, simulates = CHOICES[name]

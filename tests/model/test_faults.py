@@ -182,6 +182,7 @@ def killed_at(function, *arguments):
     assert subprocess.run([sys.executable, "-c", program, *arguments]).returncode == -signal.SIGKILL
 
 
+@pytest.mark.integration
 def test_a_kill_during_a_save_or_a_prediction_leaves_the_earlier_ones(hanova, tmp_path):
     model, output, rows = tmp_path / "model", tmp_path / "scores.csv", EXAMPLE / "rows.csv"
     fit = ["fit", rows, "--factors", "a,b,c", "--response", "y", "--model", model]

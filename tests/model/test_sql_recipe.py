@@ -71,6 +71,7 @@ def known_part(rows, summary):
     return known
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("flags", MODELS.values(), ids=MODELS)
 def test_the_recipe_gives_what_predict_gives(hanova, tmp_path, monkeypatch, flags):
     monkeypatch.chdir(tmp_path)
