@@ -52,6 +52,17 @@ def test_a_code_that_flattens_the_slope_of_a_rate(family, code):
     assert "'x' lies in about 3 rows" in warned(HERE, rows, family=family, covariates="x")
 
 
+@pytest.mark.parametrize("events", [0, 1])
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_far_rows_bias_a_steep_slope_only_if_they_defy_it(family, events):
+    """The other rows are so many that the slope rules out an event in the far ones."""
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"a": rng.integers(3, size=20_000), "x": rng.integers(20, 60, 20_000)})
+    rows["y"] = rng.binomial(1, 1 / (1 + np.exp((40 - rows.x) / 10)))
+    rows.loc[:2, ["x", "y"]] = -3_000, events
+    assert bool(warned(HERE, rows, family=family, covariates="x")) == bool(events)
+
+
 @pytest.mark.parametrize(
     "make",
     [ages, lambda rng: rng.exponential(size=COUNT), lambda _: 1.0 * (np.arange(COUNT) < 3)],

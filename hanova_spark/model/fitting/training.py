@@ -198,7 +198,7 @@ def _solved(
         doubts = cautions.of_ids(fitted, summary)
         doubts += cautions.of_bounds(fitted, outside, options.roles.response)
         doubts += cautions.of_rates(found.totals, summary)
-        doubts += extremes.of_covariates(options.roles, found.moments, summary.coefficients)
+        doubts += extremes.of_covariates(options.roles, found.moments, fitted, summary.coefficients)
         return summary, tables, doubts
 
     with cautions.explaining_failure(found.doubts):
